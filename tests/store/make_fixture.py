@@ -24,10 +24,10 @@ PROCESSED, LOGGED = 2_000, 2_200
 async def write(folder):
     """Returns what a reader of the folder should find."""
     async with working_store(data_dir=folder, instruments=INSTRUMENTS) as store:
-        await store.configure("SPY", {"horizons": ["1m"]})
+        await store.commands.configure("SPY", {"horizons": ["1m"]})
         await send(store, part(TICKS, 0, PROCESSED), "desk", 1)
         await send(store, market(["GONE"], 1))
-        await store.forget("GONE")
+        await store.commands.forget("GONE")
         await caught_up(store)
         facts = {"successor": (await store.history("GONE", 0, 0)).successor, "instruments": {}}
         for symbol in TICKS.symbols:

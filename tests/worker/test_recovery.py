@@ -68,7 +68,7 @@ async def test_an_instrument_deleted_and_reborn_is_not_replayed_from_its_first_l
     async with Store.open(Settings(data_dir=tmp_path)) as store:
         async with crashing_worker(store):
             await send(store, market("AB", 300))
-            await store.forget("A")
+            await store.commands.forget("A")
             await send(store, part(ticks, 0, 100))
         async with crashing_worker(store):
             await send(store, part(ticks, 100, 200))
@@ -179,7 +179,7 @@ async def test_a_store_that_loses_data_while_idle_is_written_again_and_the_loss_
             shutil.copytree(data, tmp_path / "copy")
             await send(store, part(ticks, 300, 600))
             await send(store, market("C", 100))
-            await store.configure("C", {"particles": 64})
+            await store.commands.configure("C", {"particles": 64})
             await caught_up(store)
             before = await epochs(store, "ABC")
             server.kill()

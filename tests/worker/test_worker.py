@@ -65,10 +65,10 @@ async def test_settings_change_at_their_place_in_the_log_and_outlast_a_restart(t
     ticks = market(["A"], 300)
     async with working_store(data_dir=tmp_path) as store:
         await send(store, part(ticks, 0, 100))
-        assert (await store.configure("A", {"clock": "ticks:50"})).ticks == 100
-        assert (await store.configure("A", {"horizons": ["1m"]})).settings["clock"] == "ticks:50"
+        assert (await store.commands.configure("A", {"clock": "ticks:50"})).ticks == 100
+        assert (await store.commands.configure("A", {"horizons": ["1m"]})).settings["clock"] == "ticks:50"
         with pytest.raises(TickvolError, match="unknown setting 'colour'"):
-            await store.configure("A", {"colour": 1})
+            await store.commands.configure("A", {"colour": 1})
         await send(store, part(ticks, 100, 200))
     async with working_store(
         data_dir=tmp_path, instruments={"*": {"clock": "ticks:5", "particles": 64}}
@@ -89,17 +89,17 @@ async def test_a_deleted_instrument_leaves_nothing_and_comes_back_in_the_announc
         await caught_up(store)
         old = (await store.history("A", 0, 0)).epoch
         async with store.feed() as feed:
-            assert await store.forget("A")
+            assert await store.commands.forget("A")
             (reset,) = await anext(feed)
         assert (reset.kind, reset.symbol) == ("reset", "A")
         assert (await store.history("A", 0, 1)).successor == reset.epoch != old
-        assert not await store.forget("A")
+        assert not await store.commands.forget("A")
         assert list(await store.activity()) == list(await store.current("AB")) == ["B"]
         with inside(store) as client:
             assert not any(client.hexists(key, "A") for key in (KEYS.snapshots, KEYS.reports, KEYS.outlooks))
             assert not client.exists(KEYS.history("A"))
         with pytest.raises(TickvolError, match="clock"):
-            await store.configure("C", {"clock": "sundial"})
+            await store.commands.configure("C", {"clock": "sundial"})
     async with working_store(data_dir=tmp_path, max_instruments=2) as store:
         assert not (await send(store, again := market("A", 100))).refused
         await caught_up(store)
@@ -135,7 +135,7 @@ async def test_an_instrument_that_makes_the_engine_raise_is_set_aside_and_the_re
         assert [await published(store, symbol) for symbol in "AC"] == [expected["A"], expected["C"]]
         totals = (await store.counters.read()).values
         assert (totals["instrument_failures"], totals["ticks_dropped"]) == (1, 200)
-        assert await store.forget("B")
+        assert await store.commands.forget("B")
         await send(store, market("B", 50))
         await until(lambda: store.estimate("B"))
 
@@ -176,7 +176,7 @@ async def test_a_full_store_refuses_ticks_clearly_and_recovers(tmp_path):
                 await send(store, part(ticks, 100, 300))
             await caught_up(store)
             assert "full" in (await store.status()).refusal
-            assert not await store.forget("B")
+            assert not await store.commands.forget("B")
             client.config_set("maxmemory", 0)
         await send(store, part(ticks, 100, 300))
         await caught_up(store)

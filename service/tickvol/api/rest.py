@@ -135,7 +135,7 @@ def instrument_routes(store: Store, readings: Readings, roster: Roster) -> APIRo
         if fault := symbol_fault(symbol):
             raise Refusal(422, fault)
         try:
-            report = await store.configure(symbol, await _changes(request))
+            report = await store.commands.configure(symbol, await _changes(request))
         except StoreError:
             raise
         except TickvolError as error:
@@ -146,7 +146,7 @@ def instrument_routes(store: Store, readings: Readings, roster: Roster) -> APIRo
     @router.delete(one, status_code=204, responses=answers(None))
     async def forget(symbol: str) -> Response:
         """Drops its state and history. A later tick starts it afresh, in a new epoch."""
-        if not await store.forget(symbol):
+        if not await store.commands.forget(symbol):
             raise unknown(symbol)
         return Response(status_code=204)
 

@@ -2,26 +2,23 @@
 
 import asyncio
 import logging
-import secrets
-import time
-from collections.abc import AsyncIterator, Callable, Mapping
+from collections.abc import AsyncIterator, Callable
 from contextlib import AsyncExitStack, asynccontextmanager, suppress
 from dataclasses import dataclass
-from typing import Any, Self
-
-import msgspec
+from typing import Self
 
 from tickvol.errors import TickvolError
-from tickvol.messages import InstrumentReport
 from tickvol.settings import Settings
 from tickvol.store.address import Address
 from tickvol.store.appender import Appender
 from tickvol.store.client import Client, Script, cancel, persist, together
+from tickvol.store.commands import Commands
 from tickvol.store.connection import StoreError, Unavailable
 from tickvol.store.counters import Counters
 from tickvol.store.embedded import EmbeddedServer
-from tickvol.store.formats import ORDER, REPLY, Order, Presence, Reply
-from tickvol.store.keys import PartitionKeys, partition_of
+from tickvol.store.formats import Presence
+from tickvol.store.health import Health
+from tickvol.store.keys import PartitionKeys
 from tickvol.store.partition import Partition
 from tickvol.store.presence import Membership
 from tickvol.store.reader import Reader
@@ -67,6 +64,8 @@ class Store(Reader):
         self._check_disk = check_disk
         self._appender = Appender(client, settings, partitions, self.counters, check_disk)
         self.producer = self._appender.producer
+        self.health = Health()
+        self.commands = Commands(client, self, self._appender, self._patience)
         membership.on_withdrawal = self._appender.admission.forget_all
 
     @classmethod
@@ -122,39 +121,6 @@ class Store(Reader):
     async def processes(self) -> list[Presence]:
         """As of the last heartbeat."""
         return list(self.membership.live.values())
-
-    async def configure(self, symbol: str, changes: Mapping[str, Any]) -> InstrumentReport:
-        """Changes an instrument's settings, through the log, and returns once a worker has applied them."""
-        admission = self._appender.admission
-        if await admission.admit([symbol]):
-            raise TickvolError(admission.reason)
-        reply = await self._request(Order("configure", symbol, changes=msgspec.json.encode(changes)))
-        if (report := (await self.reports([symbol])).get(symbol)) is None:
-            await admission.withdraw(symbol)
-        if reply.refusal or report is None:
-            raise TickvolError(reply.refusal or "the instrument was deleted meanwhile")
-        return report
-
-    async def forget(self, symbol: str) -> bool:
-        """Whether there was such an instrument."""
-        reply = await self._request(Order("forget", symbol))
-        await self._appender.admission.withdraw(symbol)
-        return reply.done
-
-    async def log_order(self, order: Order) -> None:
-        writer = self._appender.writers[partition_of(order.symbol, len(self._partitions))]
-        await append_order(writer, ORDER.seal(order), self._patience)
-
-    async def _request(self, order: Order) -> Reply:
-        order.request, keys = secrets.token_hex(8), self._home(order.symbol)
-        await self.log_order(order)
-        deadline, pause = time.monotonic() + self._patience, 0.001
-        while time.monotonic() < deadline:
-            await asyncio.sleep(pause := min(1.5 * pause, 0.1))
-            with suppress(Unavailable):
-                if data := await self._client.call(keys.slot, "GET", keys.reply(order.request)):
-                    return REPLY.open(data, order.symbol)
-        raise StoreError("the change is in the log, but no worker has applied it yet")
 
     async def _declare_loss(self) -> None:
         log.error(

@@ -220,7 +220,7 @@ class Runner:
         settings = self.instruments.settings_for(order.symbol, overrides)
         if self._compiler.is_slow(settings) and not order.compiled:
             self._compiler.prepare_then(
-                settings, partial(self._store.log_order, replace(order, compiled=True))
+                settings, partial(self._store.commands.log_order, replace(order, compiled=True))
             )
             return False
         await self._compiler.prepare(settings)

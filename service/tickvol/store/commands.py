@@ -1,0 +1,64 @@
+"""Changes to instruments. Each goes through the log, and is answered by the worker that applies it."""
+
+import asyncio
+import secrets
+import time
+from collections.abc import Mapping
+from contextlib import suppress
+from typing import Any
+
+import msgspec
+
+from tickvol.errors import TickvolError
+from tickvol.messages import InstrumentReport
+from tickvol.store.appender import Appender
+from tickvol.store.client import Client
+from tickvol.store.connection import StoreError, Unavailable
+from tickvol.store.formats import ORDER, REPLY, Order, Reply
+from tickvol.store.keys import partition_of
+from tickvol.store.reader import Reader
+from tickvol.store.rounds import append_order
+from tickvol.store.writer import Writer
+
+
+class Commands:
+    def __init__(self, client: Client, reader: Reader, appender: Appender, patience: float) -> None:
+        self._client = client
+        self._reader = reader
+        self._appender = appender
+        self._patience = patience
+
+    async def configure(self, symbol: str, changes: Mapping[str, Any]) -> InstrumentReport:
+        """Changes an instrument's settings, through the log, and returns once a worker has applied them."""
+        admission = self._appender.admission
+        if await admission.admit([symbol]):
+            raise TickvolError(admission.reason)
+        reply = await self._request(Order("configure", symbol, changes=msgspec.json.encode(changes)))
+        if (report := (await self._reader.reports([symbol])).get(symbol)) is None:
+            await admission.withdraw(symbol)
+        if reply.refusal or report is None:
+            raise TickvolError(reply.refusal or "the instrument was deleted meanwhile")
+        return report
+
+    async def forget(self, symbol: str) -> bool:
+        """Whether there was such an instrument."""
+        reply = await self._request(Order("forget", symbol))
+        await self._appender.admission.withdraw(symbol)
+        return reply.done
+
+    async def log_order(self, order: Order) -> None:
+        await append_order(self._writer(order.symbol), ORDER.seal(order), self._patience)
+
+    async def _request(self, order: Order) -> Reply:
+        order.request, keys = secrets.token_hex(8), self._writer(order.symbol).keys
+        await self.log_order(order)
+        deadline, pause = time.monotonic() + self._patience, 0.001
+        while time.monotonic() < deadline:
+            await asyncio.sleep(pause := min(1.5 * pause, 0.1))
+            with suppress(Unavailable):
+                if data := await self._client.call(keys.slot, "GET", keys.reply(order.request)):
+                    return REPLY.open(data, order.symbol)
+        raise StoreError("the change is in the log, but no worker has applied it yet")
+
+    def _writer(self, symbol: str) -> Writer:
+        return self._appender.writers[partition_of(symbol, len(self._appender.writers))]
