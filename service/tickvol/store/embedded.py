@@ -21,9 +21,6 @@ log = logging.getLogger("tickvol.store")
 _LONGEST_SOCKET_PATH = 100
 _DISK_RESERVE = 128 * 2**20
 _ORPHAN_SECONDS = 10.0
-# A commit frees thousands of small blocks at once, which this lets the next one reuse cheaply.
-# Snapshots and log entries get pages of their own, since their changing sizes would fragment the heap.
-_MALLOC = "glibc.malloc.tcache_count=4096:glibc.malloc.mxfast=0:glibc.malloc.mmap_threshold=12288"
 # It reads a pipe from this process, and so stops the server however this process ends.
 _WATCHDOG = ("/bin/sh", "-c", 'read _; kill "$0"; kill -CONT "$0"')
 
@@ -154,7 +151,6 @@ class EmbeddedServer:
             self._server = server = subprocess.Popen(
                 [self._binary, *flags],
                 cwd=self._folder,
-                env={"GLIBC_TUNABLES": _MALLOC} | os.environ,
                 stdin=subprocess.DEVNULL,
                 stdout=output,
                 stderr=output,
