@@ -1,5 +1,8 @@
 """Keeps the number of instruments within its limit, across all partitions and processes."""
 
+from collections.abc import Sequence
+from typing import Any
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -9,6 +12,7 @@ from tickvol.store.client import Client, Script, persist
 from tickvol.store.keys import ServiceKeys, partition_of
 
 REFUSED = -1
+_REQUEST_SYMBOLS = 1_000  # Chosen to be well within the 3,999 arguments that some proxies allow a request.
 _ADMIT = Script("admit", flags="allow-oom")
 _WITHDRAW = Script("withdraw", flags="allow-oom")
 
@@ -38,26 +42,32 @@ class Admission:
         return np.array(places, np.int16)
 
     async def admit(self, symbols: list[str]) -> set[str]:
-        """Returns those for which there is no room."""
-        if not symbols:
-            return set()
-        arguments = (self._settings.max_instruments, *symbols)
-        names = await persist(
-            lambda: self._client.run(ServiceKeys.slot, _ADMIT, [ServiceKeys.symbols], *arguments),
-            self._settings.store_timeout_seconds,
-        )
-        refused = {name.decode() for name in names}
-        self._admitted |= {
-            name: partition_of(name, self._partitions) for name in symbols if name not in refused
-        }
+        """Gives each symbol a place, and returns those for which there is no room."""
+        refused: set[str] = set()
+        for some in _requests(symbols):
+            names = await self._run(_ADMIT, [ServiceKeys.symbols], self._settings.max_instruments, *some)
+            refused.update(name.decode() for name in names)
+            self._admitted |= {
+                name: partition_of(name, self._partitions) for name in some if name not in refused
+            }
         return refused
 
-    async def withdraw(self, symbol: str) -> None:
-        """Frees its place. Other processes see the count of withdrawals change, and forget what they knew."""
-        self._admitted.pop(symbol, None)
-        await self._client.run(
-            ServiceKeys.slot, _WITHDRAW, [ServiceKeys.symbols, ServiceKeys.withdrawals], symbol
-        )
+    async def withdraw(self, *symbols: str) -> None:
+        """Frees their places. Other processes see the count of withdrawals change, and ask afresh."""
+        for some in _requests(symbols):
+            for symbol in some:
+                self._admitted.pop(symbol, None)
+            await self._run(_WITHDRAW, [ServiceKeys.symbols, ServiceKeys.withdrawals], *some)
 
     def forget_all(self) -> None:
         self._admitted = {}
+
+    async def _run(self, script: Script, keys: list[str], *arguments: Any) -> Any:
+        return await persist(
+            lambda: self._client.run(ServiceKeys.slot, script, keys, *arguments),
+            self._settings.store_timeout_seconds,
+        )
+
+
+def _requests(symbols: Sequence[str]) -> list[Sequence[str]]:
+    return [symbols[at : at + _REQUEST_SYMBOLS] for at in range(0, len(symbols), _REQUEST_SYMBOLS)]

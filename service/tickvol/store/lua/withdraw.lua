@@ -1,4 +1,5 @@
--- KEYS: symbols, withdrawals. ARGV: a symbol
-if redis.call('SREM', KEYS[1], ARGV[1]) == 1 then
+-- Frees the symbols' places.
+-- KEYS: symbols, withdrawals. ARGV: the symbols
+if redis.call('SREM', KEYS[1], unpack(ARGV)) > 0 then
   redis.call('INCR', KEYS[2])
 end
