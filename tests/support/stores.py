@@ -30,6 +30,10 @@ class RedisServer(Process):
         self._spawn([self._binary, *flags])
         wait_until(self._answers)
 
+    def announce(self, port):
+        """Makes a cluster node send clients and replicas to another port. Call it before `start`."""
+        self._options["cluster_announce_port"] = port
+
     def client(self):
         password = self._options.get("requirepass")
         return redis.Redis("127.0.0.1", self.port, password=password, retry=Retry(NoBackoff(), 0))
@@ -41,18 +45,14 @@ class RedisServer(Process):
 
 
 class RedisCluster:
-    """Three shards, each with a replica."""
+    """Three shards, each with a replica. Keyword options go to every server."""
 
-    def __init__(self, folder):
+    def __init__(self, folder, binary=None, **options):
+        options = {"cluster_node_timeout": 2000, "repl_diskless_sync_delay": 0, "appendfsync": "no"} | options
         self._bus_ports = [free_port() for _ in range(6)]
         self.nodes = [
             RedisServer(
-                Path(folder) / f"node-{index}",
-                cluster_enabled="yes",
-                cluster_port=port,
-                cluster_node_timeout=2000,
-                repl_diskless_sync_delay=0,
-                appendfsync="no",
+                Path(folder) / f"node-{index}", binary, cluster_enabled="yes", cluster_port=port, **options
             )
             for index, port in enumerate(self._bus_ports)
         ]

@@ -14,11 +14,11 @@ from tests.support.in_process import part, undisturbed
 from tests.support.service import wait_until
 from tickvol._wire import encode_frame
 
-_SILENT_SECONDS = 8
+SILENT_SECONDS = 8
 _IN_FLIGHT = 8
 
 
-class _Peer:
+class Peer:
     """Talks on a thread, taking the services in turn whenever a connection fails."""
 
     def __init__(self, services, path):
@@ -53,7 +53,7 @@ class _Peer:
             self.failure = error
 
 
-class Sender(_Peer):
+class Sender(Peer):
     """Sends the ticks in frames, at most `rate` a second, until `finish` is called."""
 
     def __init__(self, services, name, ticks, frame_ticks, rate):
@@ -69,7 +69,7 @@ class Sender(_Peer):
         return part(self._ticks, 0, self._last * self._size)
 
     def _talk(self, socket):
-        hello = json.loads(socket.recv(_SILENT_SECONDS))
+        hello = json.loads(socket.recv(SILENT_SECONDS))
         assert hello["last_seq"] >= self.acknowledged, f"{hello} after an ack of {self.acknowledged}"
         # Resending from the last ack, not from the hello, makes the service drop what it already has.
         seq = self.acknowledged
@@ -80,7 +80,7 @@ class Sender(_Peer):
             time.sleep(self._pause)
             with contextlib.suppress(*[TimeoutError] * can_send):
                 while self.acknowledged < seq:
-                    reply = json.loads(socket.recv(0 if can_send else _SILENT_SECONDS))
+                    reply = json.loads(socket.recv(0 if can_send else SILENT_SECONDS))
                     if reply.get("retry"):
                         return
                     assert (reply["type"], reply["seq"], reply["rejected"]) == (
@@ -91,7 +91,7 @@ class Sender(_Peer):
                     self.acknowledged += 1
 
 
-class Listener(_Peer):
+class Listener(Peer):
     """Keeps each symbol's estimates and events, and resumes after the last of them."""
 
     def __init__(self, services, symbols):
@@ -115,7 +115,7 @@ class Listener(_Peer):
         after = self._after
         socket.send(json.dumps({"type": "subscribe", "symbols": list(after), "mode": "all", "after": after}))
         while not self._stopping:
-            message = json.loads(socket.recv(_SILENT_SECONDS))
+            message = json.loads(socket.recv(SILENT_SECONDS))
             if message["type"] in ("estimate", "event"):
                 after[message["symbol"]] = {"epoch": message.pop("epoch"), "seq": message["seq"]}
                 self.messages[message["symbol"]].append(message)
