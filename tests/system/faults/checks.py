@@ -104,9 +104,10 @@ def _check_loss(tables, steps, expected, received, counts, exposure):
         if (totals[stop] - totals[first]).tolist() == missing:
             kept = steps[: exposure.steps.start + first] + steps[exposure.steps.start + stop :]
             survived = oracle.undisturbed(tables, kept, exposure.symbols)
+            if any(counts.get(symbol) != survived.counts.get(symbol) for symbol in symbols):
+                continue
             try:
                 for symbol in symbols:
-                    _check_counts(symbol, counts, survived)
                     epochs = _epochs(symbol, received.get(symbol, []), exposed=True)
                     _check_renumbered(symbol, epochs, expected.lives[symbol], survived.lives[symbol][-1])
                 return sum(missing)

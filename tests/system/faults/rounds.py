@@ -2,6 +2,7 @@
 
 import contextlib
 import itertools
+import pickle
 import random
 import time
 from collections import Counter, defaultdict
@@ -109,6 +110,9 @@ class _Round:
                 except Mismatch as error:
                     mismatch = error
             if time.monotonic() > changed_at + _QUIET_SECONDS:
+                Path(self._log.name).with_name("check_stream.pickle").write_bytes(
+                    pickle.dumps(self._evidence)
+                )
                 raise mismatch
             time.sleep(0.5)
         for service in self._site.apis + self._site.workers:
@@ -133,9 +137,8 @@ class _Round:
             if (shard := Cluster.shard_of(slot)) in exposed
         ]
         received = own(self._subscriber.received)
-        return check_stream(
-            producer.stream.tables, producer.steps, expected, received, own(counts), exposures
-        )
+        self._evidence = (producer.stream.tables, producer.steps, expected, received, own(counts), exposures)
+        return check_stream(*self._evidence)
 
     def _counts(self):
         reply = wait_until(lambda: (got := self._site.apis[0].http.get("/v1/instruments")).is_success and got)
