@@ -100,9 +100,8 @@ async def test_a_write_whose_reply_is_lost_is_applied_once(tmp_path):
     ticks = market(["A"], 20)
     async with opened(tmp_path) as store:
         await send(store, part(ticks, 0, 10))
-        (connection,) = store._client._connections.values()
-        connection.data_received = lambda _: None
-        connection._transport.pause_reading()
+        (connection,) = store._client._connections.current.values()
+        connection._deliver = lambda _: None
         storing = await (await store.producer(None)).submit(part(ticks, 10, 20))
         await until(lambda: len(logged(store)) == 2)
         connection.close()

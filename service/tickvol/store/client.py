@@ -1,4 +1,4 @@
-"""Sends each command to the server that holds its slot, in a cluster or not. Nothing is retried unasked."""
+"""Sends each command to the server that holds its slot. A command that may have run is never sent again."""
 
 import asyncio
 import hashlib
@@ -9,13 +9,24 @@ from contextlib import suppress
 from importlib.resources import files
 from typing import Any, TypeVar
 
-from hiredis import ReplyError
-
 from tickvol.store.address import Address, Node
-from tickvol.store.connection import Command, Connection, StoreError, Unavailable, refusal
+from tickvol.store.connection import (
+    PAUSE_SECONDS,
+    Command,
+    Connection,
+    Connections,
+    ErrorReply,
+    StoreError,
+    Unavailable,
+    refusal,
+)
+from tickvol.store.health import Health
+from tickvol.store.topology import SentinelTopology, Topology
 
 _T = TypeVar("_T")
-_PAUSE_SECONDS = 0.1
+_MOST_REDIRECTIONS = 4
+_TRYAGAIN_SECONDS = 1.0  # Tuned: how long a call waits for a slot that is half moved.
+_SURVEY_PAUSE_SECONDS = 0.25  # Tuned: the least time between surveys.
 
 
 class Script:
@@ -26,131 +37,129 @@ class Script:
         parts = [(folder / f"{name}.lua").read_text(encoding="utf-8") for name in ("clock", *names)]
         self.text = "\n".join([f"#!lua flags={flags}" if flags else "#!lua", *parts])
         self.digest = hashlib.sha1(self.text.encode(), usedforsecurity=False).hexdigest()
+        self.activity = f"The {names[-1] if names else 'write test'} script"
 
 
 class Client:
+    """Has one connection to each server. Every failure is reported to `health`, whoever catches it."""
+
     def __init__(self, address: Address) -> None:
         self.address = address
-        self.in_cluster = False
+        self.health = Health()
         self.failures = 0
-        self._connections: dict[Node, Connection] = {}
-        self._dialling: dict[Node, asyncio.Task[Connection | StoreError]] = {}
-        self._holders: dict[int, Node] = {}
-        self._nodes: set[Node] = {address.node}
-        self._mapping: asyncio.Task[None] | None = None
-
-    def node(self, slot: int) -> Node:
-        return self._holders.get(slot) or self.address.node
+        self._connections = connections = Connections(address)
+        self._topology = (
+            SentinelTopology(address, address.sentinels, connections)
+            if address.sentinels
+            else Topology(address, connections)
+        )
+        self.node = self._topology.node
+        self._doubted = asyncio.Event()
+        self._surveying: asyncio.Task[None] | None = None
 
     async def call(self, slot: int, *command: Any) -> Any:
-        return self._checked(slot, await self._exchange(slot, command))
+        """The command's reply. Raises StoreError if it is refused, or if no reply comes."""
+        return await self._request(f"The {command[0]} command", slot, command)
 
     async def run(self, slot: int, script: Script, keys: Sequence[str], *arguments: Any) -> Any:
-        reply = await self._exchange(slot, ("EVALSHA", script.digest, len(keys), *keys, *arguments))
-        if type(reply) is ReplyError and str(reply).startswith("NOSCRIPT"):
-            reply = await self._exchange(slot, ("EVAL", script.text, len(keys), *keys, *arguments))
-        return self._checked(slot, reply)
+        """As `call`, for a script, which is loaded if the server lacks it."""
+        command = ("EVALSHA", script.digest, len(keys), *keys, *arguments)
+        return await self._request(script.activity, slot, command, script)
 
-    async def dedicated(self, slot: int) -> Connection:
-        """A connection of the caller's own, for a command that blocks or subscribes."""
-        await self.call(slot, "PING")
-        return await Connection.open(self.address, self.node(slot))
-
-    async def call_on(self, connection: Connection, slot: int, *command: Any) -> Any:
-        """As `call`, on a dedicated connection, which is of no more use after an error."""
-        if connection.node != self.node(slot):
-            raise Unavailable("the store has moved a partition to another server")
-        if type(reply := await connection.send(command)) is ReplyError:
-            self._follow(slot, connection.node, str(reply))
-        return self._checked(slot, reply)
-
-    async def close(self) -> None:
-        tasks = [*self._dialling.values(), *([self._mapping] if self._mapping else [])]
-        await cancel(tasks)
-        for connection in self._connections.values():
-            connection.close()
-
-    async def _exchange(self, slot: int, command: Command) -> Any:
+    async def subscribe(
+        self, connections: Connections, slot: int, channel: str, receive: Callable[[bytes], None]
+    ) -> Connection:
+        """Subscribes to a sharded channel on one of the caller's connections, and returns that one."""
         try:
-            for _ in range(3):
-                node = self.node(slot)
-                connection = self._connections.get(node)
-                if connection is None or connection.fault:
-                    connection = await self._connect(node)
-                reply = await connection.send(command)
-                if type(reply) is not ReplyError or not self._follow(slot, node, str(reply)):
+            for _ in range(_MOST_REDIRECTIONS):
+                connection = await self._connect(connections, self.node(slot))
+                connection.listeners[channel.encode()] = receive
+                if type(reply := await connection.send(("SSUBSCRIBE", channel))) is not ErrorReply:
+                    return connection
+                if not reply.startswith("MOVED"):
                     break
-            return reply
-        except StoreError:
-            self.failures += 1
-            if self.in_cluster and (self._mapping is None or self._mapping.done()):
-                self._mapping = asyncio.create_task(self._map_slots())
+                self._topology.moved(slot, _destination(reply, connection.node))
+            raise refusal(connection.node, reply)
+        except StoreError as error:
+            self._note(error)
             raise
 
-    def _follow(self, slot: int, node: Node, error: str) -> bool:
-        """Notes where a refusal says that the slot has gone, and whether to ask again there."""
-        if error.startswith("READONLY") and node in self._connections:
-            self._connections[node].close("has become a replica")  # Its name may now lead to the primary.
-        if not error.startswith("MOVED"):
-            return False
-        host, _, port = error.split()[2].rpartition(":")
-        self._holders[slot] = (host or node[0], int(port))
-        return True
+    async def close(self) -> None:
+        await cancel([self._surveying] if self._surveying else [])
+        await self._topology.close()
+        await self._connections.close()
 
-    def _checked(self, slot: int, reply: Any) -> Any:
-        if type(reply) is ReplyError:
-            self.failures += 1
-            raise refusal(self.node(slot), self.address.masked(str(reply)))
+    async def _request(self, activity: str, slot: int, command: Command, script: Script | None = None) -> Any:
+        try:
+            if not self._topology.known:
+                await self._topology.survey()
+                self._surveying = self._surveying or asyncio.create_task(self._keep_surveying())
+            connection = await self._connect(self._connections, self.node(slot))
+            if type(reply := await connection.send(command)) is ErrorReply:
+                reply = await self._follow(connection, slot, command, script, reply)
+        except StoreError as error:
+            self._note(error)
+            self.health.refused(activity, slot, error)
+            raise
+        self.health.served(activity, slot)
         return reply
 
-    async def _connect(self, node: Node) -> Connection:
-        if node not in self._dialling:
-            self._dialling[node] = asyncio.create_task(self._dial(node))
-        if isinstance(outcome := await asyncio.shield(self._dialling[node]), StoreError):
-            raise type(outcome)(str(outcome))
-        return outcome
+    async def _follow(
+        self, connection: Connection, slot: int, command: Command, script: Script | None, reply: Any
+    ) -> Any:
+        """Sends a command again for as long as its refusals show that it has not run, and say how it can."""
+        redirections, asking, deadline = 0, False, time.monotonic() + _TRYAGAIN_SECONDS
+        while type(reply) is ErrorReply:
+            code, node = reply.partition(" ")[0], connection.node
+            if code == "NOSCRIPT" and script:
+                command, script = ("EVAL", script.text, *command[2:]), None
+            elif code in ("MOVED", "ASK") and (redirections := redirections + 1) <= _MOST_REDIRECTIONS:
+                node, asking = _destination(reply, node), code == "ASK"
+                if not asking:
+                    self._topology.moved(slot, node)
+            elif code == "TRYAGAIN" and time.monotonic() < deadline:
+                await asyncio.sleep(PAUSE_SECONDS / 4)
+                node, asking, redirections = self.node(slot), False, 0
+            else:
+                if code == "READONLY":
+                    connection.close("has become a replica")  # Its name may now lead to the primary.
+                raise refusal(node, reply)
+            connection = await self._connect(self._connections, node)
+            if asking:
+                connection.send(("ASKING",))
+            reply = await connection.send(command)
+        return reply
 
-    async def _dial(self, node: Node) -> Connection | StoreError:
-        try:
-            connection = await Connection.open(self.address, node)
-            if connection.in_cluster and type(ranges := await connection.send(("CLUSTER", "SLOTS"))) is list:
-                self._learn(node, ranges)
-            self._connections[node], self.in_cluster = connection, connection.in_cluster
-            return connection
-        except StoreError as error:
-            await asyncio.sleep(_PAUSE_SECONDS)  # So that no caller can spin.
-            return error
-        finally:
-            del self._dialling[node]
+    async def _connect(self, connections: Connections, node: Node) -> Connection:
+        self._topology.check(connection := await connections.to(node))
+        return connection
 
-    async def _map_slots(self) -> None:
-        """Asks every known node at once, since any of them may be the one that has died or frozen."""
+    def _note(self, error: StoreError) -> None:
+        self.failures += 1
+        if isinstance(error, Unavailable) and self._topology.movable:
+            self._doubted.set()
 
-        async def ask(node: Node) -> None:
+    async def _keep_surveying(self) -> None:
+        while True:
+            if not self._topology.needs_watching:
+                await self._doubted.wait()
+                self._doubted.clear()
+            # The last known servers are used meanwhile, and their own failures are reported.
             with suppress(StoreError):
-                connection = self._connections.get(node)
-                if connection is None or connection.fault:
-                    await self._connect(node)
-                elif type(ranges := await connection.send(("CLUSTER", "SLOTS"))) is list:
-                    self._learn(node, ranges)
+                await self._topology.survey()
+            await asyncio.sleep(_SURVEY_PAUSE_SECONDS)
 
-        with suppress(TimeoutError):
-            async with asyncio.timeout(1):
-                await asyncio.gather(*map(ask, self._nodes), asyncio.sleep(3 * _PAUSE_SECONDS))
 
-    def _learn(self, source: Node, ranges: list[Any]) -> None:
-        self._nodes = {self.address.node, source}
-        for first, last, *servers in ranges:
-            nodes = [(host.decode() if host else source[0], port) for host, port, *_ in servers]
-            self._nodes.update(nodes)
-            self._holders.update(dict.fromkeys(range(first, last + 1), nodes[0]))
+def _destination(redirection: str, source: Node) -> Node:
+    host, _, port = redirection.split()[2].rpartition(":")
+    return (host or source[0], int(port))
 
 
 async def persist(
     attempt: Callable[[], Awaitable[_T]], seconds: float = math.inf, faults: type[StoreError] = Unavailable
 ) -> _T:
     """Tries until it works or the time is up. The attempt must be safe to run twice."""
-    deadline, pause = time.monotonic() + seconds, _PAUSE_SECONDS / 4
+    deadline, pause = time.monotonic() + seconds, PAUSE_SECONDS / 4
     while True:
         try:
             return await attempt()
@@ -172,7 +181,7 @@ async def together(calls: Sequence[Awaitable[_T]]) -> list[_T]:
 
 
 async def cancel(tasks: Iterable[asyncio.Task[Any]]) -> None:
-    """Their errors are dropped."""
+    """Cancels the tasks and waits for them to end. Their errors are dropped."""
     tasks = list(tasks)
     for task in tasks:
         task.cancel()

@@ -3,21 +3,19 @@
 import asyncio
 import logging
 from collections import deque
-from contextlib import suppress
 from typing import Self
 
 from msgspec import Struct
 
 from tickvol.errors import StateError
+from tickvol.store.channels import Channels
 from tickvol.store.client import Client, cancel
-from tickvol.store.connection import StoreError
 from tickvol.store.formats import CHUNKS, Chunk
 from tickvol.store.keys import PartitionKeys
 
 log = logging.getLogger("tickvol.store")
 
 _MOST_BYTES = 32 * 2**20
-_CHECK_SECONDS = 0.5
 
 
 class Message(Struct, gc=False):
@@ -47,12 +45,18 @@ class Feed:
     """Gives what is committed after it is entered, as lists of messages, and Missed after any break."""
 
     def __init__(self, client: Client, partitions: list[PartitionKeys]) -> None:
-        self._client = client
+        self._channels = Channels(client, "The subscription to the feed")
         self._partitions = partitions
         self._blocks: deque[bytes] = deque()
         self._bytes = 0
         self._missed = False
         self._arrived = asyncio.Event()
+        self._subscribed: set[int] = set()
+
+    @property
+    def subscribed(self) -> bool:
+        """Whether every partition's messages are coming."""
+        return len(self._subscribed) == len(self._partitions)
 
     async def __aenter__(self) -> Self:
         tried = [asyncio.Event() for _ in self._partitions]
@@ -61,12 +65,13 @@ class Feed:
             for attempt in tried:
                 await attempt.wait()
         except BaseException:
-            await cancel(self._tasks)
+            await self.__aexit__()
             raise
         return self
 
     async def __aexit__(self, *_: object) -> None:
         await cancel(self._tasks)
+        await self._channels.close()
 
     def __aiter__(self) -> Self:
         return self
@@ -96,23 +101,11 @@ class Feed:
         self._arrived.set()
 
     async def _follow(self, keys: PartitionKeys, tried: asyncio.Event) -> None:
-        while True:
-            with suppress(StoreError):
-                await self._listen(keys, tried)
-            tried.set()
-            await asyncio.sleep(_CHECK_SECONDS / 2)
-
-    async def _listen(self, keys: PartitionKeys, tried: asyncio.Event) -> None:
-        connection = await self._client.dedicated(keys.slot)
-        try:
-            connection.on_message = self._receive
-            await self._client.call_on(connection, keys.slot, "SSUBSCRIBE", keys.feed)
-            if tried.is_set():
+        def changed(subscribed: bool) -> None:
+            (self._subscribed.add if subscribed else self._subscribed.discard)(keys.index)
+            if subscribed and tried.is_set():
                 self._missed = True
                 self._arrived.set()
             tried.set()
-            while True:
-                await asyncio.sleep(_CHECK_SECONDS)
-                await self._client.call_on(connection, keys.slot, "PING")
-        finally:
-            connection.close()
+
+        await self._channels.listen(keys.slot, keys.feed, self._receive, changed)

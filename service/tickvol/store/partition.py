@@ -4,11 +4,10 @@ Calls here wait out any outage of the store, since a worker has nothing else to 
 """
 
 import asyncio
-import logging
 import math
 import secrets
 from collections.abc import AsyncGenerator, AsyncIterator, Mapping
-from contextlib import suppress
+from contextlib import aclosing, suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -16,19 +15,17 @@ from msgspec import Struct
 
 from tickvol._batch import TickBatch
 from tickvol.store.activity import Activity, ActivityTable
+from tickvol.store.channels import Channels
 from tickvol.store.client import Client, Script, persist
 from tickvol.store.commit import Commit
 from tickvol.store.connection import StoreError
 from tickvol.store.formats import Order, Position, entry_id, open_entry, position
+from tickvol.store.tail import ENTRIES_A_READ, tail
 from tickvol.store.writer import Writer
-
-log = logging.getLogger("tickvol.store")
 
 LEASE_SECONDS = 5.0
 _LEASE = Script("writer", "lease", flags="allow-oom")
 _COMMIT = Script("writer", "commit", flags="allow-oom")  # Commits trim the log, so a full store needs them.
-_ENTRIES_A_READ = 32
-_BLOCK_MS = 1_000
 
 
 class Fenced(Exception):
@@ -58,11 +55,14 @@ class Saved:
 
 
 class Partition:
-    def __init__(self, client: Client, writer: Writer, worker: str, *, alone: bool) -> None:
+    def __init__(
+        self, client: Client, channels: Channels, writer: Writer, worker: str, *, alone: bool
+    ) -> None:
         self.keys = writer.keys
         self.index = writer.keys.index
         self.writer = writer
         self._client = client
+        self._channels = channels
         self._worker = worker
         self._alone = alone
         self._fence = ""
@@ -91,7 +91,10 @@ class Partition:
         if result == 0:
             raise Fenced
         if result != 1:
-            log.error("The store refused part of a commit to partition %d: %s", self.index, result.decode())
+            self._client.failures += 1
+            self._client.health.fail_briefly(
+                "Committing", f"the store refused part of a commit: {result.decode()}"
+            )
 
     async def saved(self) -> Saved:
         keys, table = self.keys, ActivityTable(self._client, self.keys)
@@ -111,26 +114,16 @@ class Partition:
     async def between(self, after: Position, last: Position) -> AsyncIterator[list[Entry]]:
         while after < last:
             span = (f"({entry_id(after)}", entry_id(last))
-            if not (items := await self._read("XRANGE", self.keys.log, *span, "COUNT", _ENTRIES_A_READ)):
+            if not (items := await self._read("XRANGE", self.keys.log, *span, "COUNT", ENTRIES_A_READ)):
                 return
             yield (entries := self._entries(items))
             after = entries[-1].at
 
     async def follow(self, after: Position) -> AsyncGenerator[list[Entry], None]:
         """The log's entries after this one, as they come."""
-        client, keys, last = self._client, self.keys, entry_id(after)
-        read = ("XREAD", "COUNT", _ENTRIES_A_READ, "BLOCK", _BLOCK_MS, "STREAMS", keys.log)
-        while True:
-            connection = await persist(lambda: client.dedicated(keys.slot), faults=StoreError)
-            try:
-                while True:
-                    if reply := await client.call_on(connection, keys.slot, *read, last):
-                        last = reply[0][1][-1][0]
-                        yield self._entries(reply[0][1])
-            except StoreError:
-                await asyncio.sleep(0.1)
-            finally:
-                connection.close()
+        async with aclosing(tail(self._client, self._channels, self.keys, after)) as pages:
+            async for items in pages:
+                yield self._entries(items)
 
     async def _lease(self, seconds: float, how: str) -> bool:
         return bool(await self.writer.ask(_LEASE, self._worker, self._fence, int(seconds * 1000), how))

@@ -17,6 +17,7 @@ from tickvol.store.keys import PartitionKeys, partition_of
 
 _T = TypeVar("_T")
 _HISTORY = Script("history", flags="no-writes")
+_FIELDS_A_READ = 1_000  # Tuned: some proxies refuse a request of a few thousand arguments.
 
 
 @dataclass(frozen=True, slots=True)
@@ -38,10 +39,17 @@ class Reader:
         self._client = client
         self._partitions = partitions
         self._activity = ActivityReader(client, partitions)
+        self._feed: Feed | None = None
         self.activity = self._activity.everything
 
     def feed(self) -> Feed:
-        return Feed(self._client, self._partitions)
+        self._feed = Feed(self._client, self._partitions)
+        return self._feed
+
+    @property
+    def feed_subscribed(self) -> bool:
+        """Whether the feed that was opened last is getting every partition's messages."""
+        return self._feed is not None and self._feed.subscribed
 
     async def estimate(self, symbol: str) -> Message | None:
         keys = self._home(symbol)
@@ -108,11 +116,16 @@ class Reader:
     async def _many(
         self, hash_name: str, shape: formats.Format[_T], homes: dict[PartitionKeys, list[str]]
     ) -> dict[str, _T]:
+        reads = [
+            (keys, names[start : start + _FIELDS_A_READ])
+            for keys, names in homes.items()
+            for start in range(0, len(names), _FIELDS_A_READ)
+        ]
         calls = [
-            self._client.call(keys.slot, "HMGET", getattr(keys, hash_name), *homes[keys]) for keys in homes
+            self._client.call(keys.slot, "HMGET", getattr(keys, hash_name), *names) for keys, names in reads
         ]
         values = {}
-        for names, found in zip(homes.values(), await together(calls), strict=True):
+        for (_, names), found in zip(reads, await together(calls), strict=True):
             for symbol, data in zip(names, found, strict=True):
                 try:
                     if data is not None:

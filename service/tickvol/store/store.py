@@ -11,17 +11,19 @@ from tickvol.errors import TickvolError
 from tickvol.settings import Settings
 from tickvol.store.address import Address
 from tickvol.store.appender import Appender
+from tickvol.store.channels import Channels
 from tickvol.store.client import Client, Script, cancel, persist, together
 from tickvol.store.commands import Commands
 from tickvol.store.connection import StoreError, Unavailable
 from tickvol.store.counters import Counters
 from tickvol.store.embedded import EmbeddedServer
 from tickvol.store.formats import Presence
-from tickvol.store.health import Health
+from tickvol.store.health import STORE
 from tickvol.store.keys import PartitionKeys
 from tickvol.store.partition import Partition
 from tickvol.store.presence import Membership
 from tickvol.store.reader import Reader
+from tickvol.store.rights import check_rights
 from tickvol.store.rounds import append_order
 from tickvol.store.writer import RENUMBER, Writer
 
@@ -31,6 +33,7 @@ _STATUS = Script("status", flags="no-writes")
 _WRITABLE = Script()  # It writes nothing, but a store that takes no writes refuses it.
 _HEARTBEAT_SECONDS = 0.5
 _FIRST_CONTACT_SECONDS = 3.0
+_RIGHTS_SECONDS = 2.0  # Tuned: how often the user's rights are checked again.
 
 
 @dataclass(frozen=True, slots=True)
@@ -40,6 +43,8 @@ class PartitionStatus:
     backlog: int
     lag_seconds: float
     refusal: str | None
+    offset: str = ""
+    """The last log entry that was processed."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -64,7 +69,10 @@ class Store(Reader):
         self._check_disk = check_disk
         self._appender = Appender(client, settings, partitions, self.counters, check_disk)
         self.producer = self._appender.producer
-        self.health = Health()
+        self.health = client.health
+        self.health.on_fault = lambda: self.counters.add("faults")
+        self._role = settings.role
+        self._channels = Channels(client, "The subscription to the tick log")
         self.commands = Commands(client, self, self._appender, self._patience)
         membership.on_withdrawal = self._appender.admission.forget_all
 
@@ -83,10 +91,12 @@ class Store(Reader):
             store = cls(settings, client, membership, server.check_disk if server else lambda: None)
             if server is None:
                 await store._warn_of_risks()
+                await store._check_rights()
             elif server.may_have_lost_data:
                 await store._declare_loss()
             jobs = [store._appender.write_rounds(), store._appender.watch_backlogs(), store._heartbeat()]
-            tasks = [asyncio.create_task(job) for job in (*jobs, *([server.supervise()] if server else []))]
+            jobs.append(server.supervise() if server else store._watch_rights())
+            tasks = [asyncio.create_task(job) for job in jobs]
             stack.push_async_callback(store._leave, tasks)
             yield store
 
@@ -97,7 +107,7 @@ class Store(Reader):
     def partitions_to_work(self) -> list[Partition]:
         name, alone = self.membership.name, self.membership.alone
         writers = [Writer(self._client, keys, self.counters) for keys in self._partitions]
-        return [Partition(self._client, writer, name, alone=alone) for writer in writers]
+        return [Partition(self._client, self._channels, writer, name, alone=alone) for writer in writers]
 
     async def status(self) -> Status:
         partitions = await together([self.partition_status(keys.index) for keys in self._partitions])
@@ -110,13 +120,15 @@ class Store(Reader):
 
     async def partition_status(self, index: int) -> PartitionStatus:
         keys, refusal = self._partitions[index], None
-        owner, backlog, lag_ms = await self._client.run(keys.slot, _STATUS, (keys.head, keys.log))
+        owner, backlog, lag_ms, offset = await self._client.run(keys.slot, _STATUS, (keys.head, keys.log))
         try:
             self._check_disk()
             await self._client.run(keys.slot, _WRITABLE, (keys.head,))
         except StoreError as error:
             refusal = str(error)
-        return PartitionStatus(index, owner.decode() or None, max(0, backlog), lag_ms / 1000, refusal)
+        return PartitionStatus(
+            index, owner.decode() or None, max(0, backlog), lag_ms / 1000, refusal, offset.decode()
+        )
 
     async def processes(self) -> list[Presence]:
         """As of the last heartbeat."""
@@ -129,8 +141,20 @@ class Store(Reader):
         self.counters.add("store_losses")
         await together([append_order(writer, RENUMBER, self._patience) for writer in self._appender.writers])
 
+    def _one_partition_a_server(self) -> list[PartitionKeys]:
+        return list({self._client.node(keys.slot): keys for keys in self._partitions}.values())
+
+    async def _check_rights(self) -> None:
+        with suppress(StoreError):  # The client has reported it.
+            await check_rights(self._client, self._one_partition_a_server(), self._role)
+
+    async def _watch_rights(self) -> None:
+        while True:
+            await asyncio.sleep(_RIGHTS_SECONDS)
+            await self._check_rights()
+
     async def _warn_of_risks(self) -> None:
-        slots = {self._client.node(keys.slot): keys.slot for keys in self._partitions}.values()
+        slots = [keys.slot for keys in self._one_partition_a_server()]
         facts = b""
         with suppress(StoreError):  # A managed service may keep these to itself.
             facts = b"".join(await together([self._client.call(slot, "INFO") for slot in slots]))
@@ -142,26 +166,22 @@ class Store(Reader):
             log.warning("The store has appendonly off, so a crash of it would lose acknowledged ticks")
 
     async def _heartbeat(self) -> None:
-        fault = None
         while True:
             await asyncio.sleep(_HEARTBEAT_SECONDS)
             self.counters.add("store_errors", self._client.failures)
             self._client.failures = 0
+            self.health.expire()
             try:
                 await self.membership.announce()
                 await self.counters.flush()
                 await self._verify_writes()
             except StoreError as error:
-                if fault is None:
-                    log.error("The store is failing, and will be tried until it works: %s", error)
-                fault = error
+                self.health.fail(STORE, str(error))
             except TickvolError as error:
                 self._failure.set_result(error)
                 return
             else:
-                if fault:
-                    log.info("The store is working again")
-                fault = None
+                self.health.recover(STORE)
 
     async def _verify_writes(self) -> None:
         """Not waited for long: one shard's silence must not make this process seem dead."""
@@ -171,6 +191,7 @@ class Store(Reader):
 
     async def _leave(self, tasks: list[asyncio.Task[None]]) -> None:
         await cancel(tasks)
+        await self._channels.close()
         with suppress(TickvolError, TimeoutError):
             async with asyncio.timeout(0.4):
                 await self.counters.flush()

@@ -8,12 +8,18 @@ local repeated = mark >= tonumber(number)
 local NONE, KNOWN, FOUND = 0, 1, 2
 local loss = NONE
 
--- Each entry names the one before it, so that a reader notices a hole.
+local LARGEST_ANNOUNCED = 4096 -- Bytes; tuned. A subscriber that falls far behind is cut off by the server.
+
+-- Each entry names the one before it, so that a reader notices a hole. It is announced to the partition's
+-- worker, with its data if that is small. The worker also polls, so a refused announcement loses nothing.
 local function append(data, ticks)
   local last, appended = unpack(redis.call('HMGET', head, 'last', 'appended'))
   appended = whole((tonumber(appended) or 0) + ticks)
-  local id = redis.call('XADD', log, '*', 'after', last or '0-0', 'appended', appended, 'data', data)
+  last = last or '0-0'
+  local id = redis.call('XADD', log, '*', 'after', last, 'appended', appended, 'data', data)
   redis.call('HSET', head, 'last', id, 'appended', appended)
+  local small = #data <= LARGEST_ANNOUNCED and data or ''
+  redis.pcall('SPUBLISH', log .. ':feed', id .. ' ' .. last .. ' ' .. appended .. ' ' .. small)
 end
 
 -- A loss is declared once, however many writers find it.
