@@ -3,11 +3,8 @@
 import argparse
 import multiprocessing
 import os
-import shutil
 import sys
-import tempfile
 import time
-import traceback
 from collections import Counter
 from concurrent.futures import ProcessPoolExecutor, as_completed
 
@@ -15,19 +12,6 @@ from tests.system.faults import oracle, rounds
 from tests.system.faults.sites import SITES
 
 _ROUND_FAULTS = 84  # Tuned: 1,000 faults are twelve rounds, which pair each deployment with each width.
-
-
-def _round(deployment, faults, seed, binary):
-    """The round's tally, or None if it failed, and a report."""
-    folder, began = tempfile.mkdtemp(prefix=f"faults-{seed}-"), time.monotonic()
-    name = f"--deployment {deployment} --seed {seed} --faults {faults}"
-    try:
-        tally = rounds.run(folder, deployment, faults, seed, binary=binary)
-    except Exception:
-        return None, f"FAILED {name}; its logs and data are in {folder}\n{traceback.format_exc()}"
-    shutil.rmtree(folder, ignore_errors=True)
-    load = ", ".join(f"{tally.load[key]:,} {key}" for key in ("instruments", "ticks", "messages"))
-    return tally, f"passed {name}: {load}, {time.monotonic() - began:.0f} s"
 
 
 def _options():
@@ -53,7 +37,7 @@ def main():
     with ProcessPoolExecutor(options.jobs, multiprocessing.get_context("spawn")) as pool:
         sizes = [len(range(i, options.faults, count)) for i in range(count)]
         jobs = [
-            pool.submit(_round, names[i % len(names)], size, options.seed + i, options.redis_server)
+            pool.submit(rounds.attempt, names[i % len(names)], size, options.seed + i, options.redis_server)
             for i, size in enumerate(sizes)
         ]
         try:

@@ -4,7 +4,10 @@ import contextlib
 import itertools
 import pickle
 import random
+import shutil
+import tempfile
 import time
+import traceback
 from collections import Counter, defaultdict
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -44,6 +47,19 @@ def run(folder, deployment, faults, seed, *, binary=None, only=None, light=False
         this.strike(faults - lossy, only)
         exposed = this.strike_lossy(lossy) if lossy else {}
         return this.check(exposed)
+
+
+def attempt(deployment, faults, seed, binary):
+    """Runs a round in a folder of its own. Returns its tally, or None if it failed, and a report."""
+    folder, began = tempfile.mkdtemp(prefix=f"faults-{seed}-"), time.monotonic()
+    name = f"--deployment {deployment} --seed {seed} --faults {faults}"
+    try:
+        tally = run(folder, deployment, faults, seed, binary=binary)
+    except Exception:
+        return None, f"FAILED {name}; its logs and data are in {folder}\n{traceback.format_exc()}"
+    shutil.rmtree(folder, ignore_errors=True)
+    load = ", ".join(f"{tally.load[key]:,} {key}" for key in ("instruments", "ticks", "messages"))
+    return tally, f"passed {name}: {load}, {time.monotonic() - began:.0f} s"
 
 
 class _Round:
