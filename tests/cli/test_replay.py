@@ -173,3 +173,20 @@ def test_a_mistake_ends_in_one_line_and_leaves_no_file(path, tmp_path, monkeypat
     assert (finished.status, finished.out, finished.err.count("\n")) == (1, "", 1)
     assert cause in finished.err
     assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize("command", ["replay", "calibrate"])
+def test_too_many_symbols_are_refused_before_the_engine_holds_them(tmp_path, command):
+    path = tmp_path / "junk.csv"
+    path.write_text("symbol,ts,price\n" + "".join(f"S{i},1700000000,1\n" for i in range(20_001)))
+    refused = tickvol(command, path)
+    assert (refused.status, refused.out) == (1, "")
+    assert "20,001 symbols, past the limit of 20,000" in refused.err.splitlines()[-1]
+
+
+def test_the_limit_on_symbols_comes_from_the_flag_and_then_the_config(tmp_path):
+    (path := tmp_path / "two.csv").write_text("symbol,ts,price\nA,1700000000,1\nB,1700000000,1\n")
+    (config := tmp_path / "one.toml").write_text("max_instruments = 1")
+    assert "--max-instruments" in tickvol("replay", path, "--config", config).err
+    assert tickvol("replay", path, "--config", config, "--max-instruments", 2).status == 0
+    assert "above zero" in tickvol("replay", path, "--max-instruments", 0).err

@@ -66,18 +66,20 @@ def replay(
     timezone: str | None = None,
     date: datetime.date | None = None,
     time_format: str | None = None,
+    max_instruments: int | None = None,
 ) -> Any:
     """Runs the service's engine over a pandas or polars frame of ticks, and returns a frame of estimates.
 
     The rows and the options are those of `tickvol replay`, and the result is of the same library as `frame`.
     `config` is the path of a TOML file, or a mapping of instrument settings for every symbol. `columns` maps
     roles to names, as in `{"time": "when"}`. What had to be assumed or left out is told in warnings.
-    Raises `tickvol.errors.TickvolError` if the frame or an option cannot be understood.
+    Raises `tickvol.errors.TickvolError` if the frame or an option cannot be understood, or if there are more
+    symbols than `max_instruments`, which is by default the service's setting of that name.
     """
     is_polars = isinstance(frame, pl.DataFrame | pl.LazyFrame)
     if not is_polars and not (hasattr(frame, "iloc") and hasattr(frame, "columns")):
         raise TypeError(f"replay takes a pandas or polars DataFrame, not {type(frame).__name__}")
-    plan = Plan.checked(config, clock, every, horizon)
+    plan = Plan.checked(config, clock, every, horizon, max_instruments)
     named = {role: str(name) for role, name in (columns or {}).items()}
     options = FileOptions(named, symbol, timezone, date, time_format)
     notes: list[str] = []

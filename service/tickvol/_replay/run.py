@@ -42,6 +42,7 @@ def _frame(rows: Records) -> pl.DataFrame:
 
 class Replay:
     def __init__(self, ticks: Ticks, plan: Plan, note: Callable[[str], None]) -> None:
+        plan.check_symbols(len(ticks.spans))
         self.symbols = sorted(ticks.spans)
         self.estimates = 0
         self._ticks, self._note = ticks, note

@@ -9,6 +9,7 @@ from tickvol.cli._files import (
     tick_options,
 )
 from tickvol.cli._progress import explaining_a_slow_start, progress, say
+from tickvol.cli.replay import MaxInstruments
 from tickvol.errors import TickvolError
 
 
@@ -18,6 +19,7 @@ def command(
     out: TextOut = None,
     clock: ClockOption = None,
     config: ConfigOption = None,
+    max_instruments: MaxInstruments = None,
     *,
     options: FileOptions,
 ) -> None:
@@ -28,7 +30,7 @@ def command(
     from tickvol._replay.toml import table_lines
     from tickvol.sources.files.report import counted
 
-    plan = Plan.checked(config, clock)
+    plan = Plan.checked(config, clock, max_instruments=max_instruments)
     check_outputs([*files, *filter(None, [config])], out)
     with open_ticks(files, options) as ticks:
         with explaining_a_slow_start():

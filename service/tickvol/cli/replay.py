@@ -21,6 +21,10 @@ from tickvol.cli._plots import Plot, save_plot
 from tickvol.cli._progress import explaining_a_slow_start, progress, say
 from tickvol.errors import TickvolError
 
+MaxInstruments = Annotated[
+    int | None, typer.Option(metavar="N", help="Refuse ticks of more symbols than this; by default 20,000.")
+]
+
 
 @tick_options
 def command(
@@ -41,6 +45,7 @@ def command(
         Path | None, typer.Option(metavar="FILE", help="Write events here, as JSON Lines.")
     ] = None,
     plot: Plot = None,
+    max_instruments: MaxInstruments = None,
     *,
     options: FileOptions,
 ) -> None:
@@ -53,7 +58,7 @@ def command(
     from tickvol._replay.run import Replay
     from tickvol._replay.summary import summary
 
-    plan = Plan.checked(config, clock, every, horizon)
+    plan = Plan.checked(config, clock, every, horizon, max_instruments)
     check_outputs([*files, *filter(None, [config])], out, events, plot)
     if str(events) == "-" and str(out or "-") == "-":
         raise TickvolError("events and rows cannot share standard output: pass --out FILE")
