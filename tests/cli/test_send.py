@@ -16,7 +16,8 @@ from tickvol.client._publisher import batch_of_ticks
 
 @pytest.fixture(scope="module")
 def service(tmp_path_factory):
-    with Service(tmp_path_factory.mktemp("service"), admin_tokens="admin", max_instruments=3) as service:
+    tokens = {"admin_tokens": "admin", "ingest_tokens": "feed"}
+    with Service(tmp_path_factory.mktemp("service"), **tokens, max_instruments=3) as service:
         service.http.headers["Authorization"] = "Bearer admin"
         yield service
 
@@ -54,6 +55,27 @@ def test_a_real_file_gives_the_estimates_that_replay_gives(service, real_data):
     assert [(each.ts_ns, each.vol) for each in served] == [
         (int(row["ts_ns"]), float(row["vol"]) if row["vol"] else None) for row in rows
     ]
+
+
+def test_ticks_older_than_the_instrument_are_counted_and_the_remedy_works(service, tmp_path):
+    ticks = walk("OLD", 100)
+    assert "late" not in run(service, saved(tmp_path / "newer.csv", ticks[60:])).err
+    older = saved(tmp_path / "older.csv", [*ticks[:50], *walk("OTHER", 5)])
+    for _ in range(2):
+        sent = run(service, older)
+        assert sent.status == 0
+        assert re.search(
+            r"dropped 50 as late.*: OLD \(50\)\n.*delete the instrument.*reorder_window", sent.err
+        )
+        service.http.delete("/v1/instruments/OTHER").raise_for_status()
+    service.http.delete("/v1/instruments/OLD").raise_for_status()
+    assert "late" not in run(service, older).err
+
+
+def test_a_token_that_cannot_read_still_sends_and_is_told_what_it_misses(service, tmp_path):
+    sent = tickvol("send", saved(tmp_path / "a.csv", walk("A", 3)), "--url", service.url, "--token", "feed")
+    assert sent.status == 0
+    assert "could not be counted: this token lacks the read scope" in sent.err
 
 
 def test_speed_spreads_the_ticks_over_time(service, tmp_path):

@@ -2,6 +2,7 @@
 
 import math
 import time
+from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
 from typing import TYPE_CHECKING, Annotated
 
@@ -15,9 +16,10 @@ from tickvol.errors import TickvolError
 
 if TYPE_CHECKING:
     from tickvol._batch import TickBatch
-    from tickvol.client import Receipt
+    from tickvol.client import Client, Receipt
 
 _SHORTEST_WAIT = 0.005  # Ticks due closer together than this share a frame.
+_MOST_NAMED = 5  # Chosen so that the symbols with late ticks fit on a line.
 _NOTABLE_WAIT = 30.0
 _FILTERING_PATIENCE, _FILTERING_POLL = 10.0, 0.02
 
@@ -40,6 +42,7 @@ def command(
     if speed is not None and not 0 < speed < math.inf:
         raise TickvolError("--speed must be a number above zero")
     with Client(url, token=token) as client, open_ticks(files, options) as ticks:
+        late_before = _late_counts(client)
         publisher, began = client.publisher(), time.monotonic()
         receipt = publisher.receipt
         try:
@@ -54,21 +57,61 @@ def command(
             say(f"Stopped: {_stored(receipt, len(ticks))} by then")
             raise
         _report(receipt, time.monotonic() - began)
-        _await_filtering(client._lag_seconds)
+        is_final = _await_filtering(client._lag_seconds)
+        _report_late(ticks.spans, late_before, _late_counts(client), is_final=is_final)
 
 
-def _await_filtering(lag_seconds: Callable[[], float]) -> None:
-    """An ack means stored. Waiting for the workers lets the next command read the final estimates."""
+def _late_counts(client: "Client") -> dict[str, int] | TickvolError:
+    """Each instrument's count of late ticks, or why it cannot be read. An ack comes too early to say."""
+    try:
+        return {report.symbol: report.late for report in client.instruments()}
+    except TickvolError as error:
+        return error
+
+
+def _report_late(
+    symbols: Iterable[str],
+    before: dict[str, int] | TickvolError,
+    after: dict[str, int] | TickvolError,
+    *,
+    is_final: bool,
+) -> None:
+    if isinstance(before, TickvolError) or isinstance(after, TickvolError):
+        cause = before if isinstance(before, TickvolError) else after
+        say(f"Any ticks that were dropped as late could not be counted: {cause}")
+        return
+    late = +Counter({symbol: after.get(symbol, 0) - before.get(symbol, 0) for symbol in symbols})
+    if not late:
+        return
+    named = [f"{symbol} ({count:,})" for symbol, count in late.most_common(_MOST_NAMED)]
+    if len(late) > _MOST_NAMED:
+        named.append(f"and {len(late) - _MOST_NAMED:,} more")
+    say(
+        f"The service dropped {'' if is_final else 'at least '}{late.total():,} as late, "
+        f"being older than their instrument's latest tick: {', '.join(named)}"
+    )
+    say(
+        "To load older history, first delete the instrument (DELETE /v1/instruments/SYMBOL), or rename it "
+        "with --symbol. If another sender feeds it too, set its reorder_window"
+    )
+
+
+def _await_filtering(lag_seconds: Callable[[], float]) -> bool:
+    """Waits a while for the workers, and returns whether they caught up.
+
+    An ack means only stored. Waiting lets the next command read the final estimates.
+    """
     stored_at = time.monotonic()
     try:
         while (waited := time.monotonic() - stored_at) < _FILTERING_PATIENCE:
             time.sleep(_FILTERING_POLL)
             if lag_seconds() <= waited:  # Whatever is left came later, from other senders.
-                return
+                return True
         cause = "the workers are behind"
     except TickvolError as error:
         cause = str(error)
     say(f"Their estimates may take a while: {cause}")
+    return False
 
 
 def _paced(batches: Iterable["TickBatch"], speed: float) -> Iterator["TickBatch"]:

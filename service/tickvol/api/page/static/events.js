@@ -8,6 +8,7 @@ const MOST_LISTED = 60;
 const MARKS = {
   outlier: { glyph: "✕", colour: "amber" },
   jump: { glyph: "◆", colour: "bad" },
+  late: { glyph: "◀", colour: "amber" },
   shift: { glyph: "▲", colour: "violet" },
 };
 
@@ -36,6 +37,8 @@ function evidence(event) {
       return `Volatility shifted ${event.direction}`;
     case "gap":
       return `${event.missing ? format.fixed(event.missing) : "Some"} trades missing over ${format.span(event.seconds)}`;
+    case "late":
+      return `${format.fixed(event.prints)} late, by up to ${format.span(event.seconds)}: ${event.remedy}`;
     case "clock":
       return `From ${event.previous_clock} to ${event.clock}`;
     default:
