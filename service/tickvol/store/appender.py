@@ -8,7 +8,7 @@ from contextlib import suppress
 
 from tickvol._batch import TickBatch
 from tickvol.settings import Settings
-from tickvol.store.admission import Admission
+from tickvol.store.admission import REQUEST_SYMBOLS, Admission
 from tickvol.store.client import Client, Script, together
 from tickvol.store.connection import StoreError
 from tickvol.store.counters import Counters
@@ -39,6 +39,9 @@ class Producer:
         appender = self._appender
         if appender.crowded:
             await appender.wait_for_room(batch)
+        if len(batch.symbols) > REQUEST_SYMBOLS:
+            with suppress(StoreError):  # The round will ask again, and fail the frame in its turn.
+                await appender.admission.prepare(batch)
         return appender.enqueue(self, Frame(batch, None if seq is None else self.name, seq or 0))
 
 
@@ -54,7 +57,7 @@ class Appender:
         counters: Counters,
         check_disk: Callable[[], None],
     ) -> None:
-        self.admission = Admission(client, settings, len(partitions))
+        self.admission = Admission(client, settings, partitions)
         self.writers = [Writer(client, keys, counters) for keys in partitions]
         self.crowded = False
         self._client = client
@@ -116,7 +119,9 @@ class Appender:
             try:
                 await self._store(queue)
                 self._counters.observe("append_seconds", time.monotonic() - queued_at, len(queue))
+                self.admission.confirm()
             except StoreError as error:
+                await self.admission.release()
                 _fail(queue, str(error))
             except Exception as error:
                 log.exception("Frames could not be stored")

@@ -21,6 +21,7 @@ class ServiceKeys:
     slot = _slot("service")
     layout = "tickvol:{service}:layout"
     symbols = "tickvol:{service}:symbols"
+    reservations = "tickvol:{service}:reservations"  # sorted set: when each symbol's first tick is due
     withdrawals = "tickvol:{service}:withdrawals"
     processes = "tickvol:{service}:processes"
     counters = "tickvol:{service}:counters"
