@@ -24,7 +24,7 @@ def tick(**written):
 
 
 def read_frame(data):
-    (parcel,) = read_frames([data], 2**24, LIMIT)
+    (parcel,) = filter(None, read_frames([data], 2**24, LIMIT))
     if isinstance(parcel, BadFrame):
         raise parcel
     return parcel

@@ -5,7 +5,7 @@ import math
 import operator
 import struct
 import time
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Generator, Iterable, Iterator
 from contextlib import suppress
 from typing import Any
 
@@ -19,12 +19,15 @@ from tickvol._spans import SECOND
 from tickvol.api import fields
 from tickvol.api.fields import BadTick
 from tickvol.api.parsing import (
+    MAX_TICK_BYTES,
     NOT_AN_OBJECT,
+    TOO_LARGE,
     BadFrame,
     Envelope,
     RawTick,
     checked_seq,
     parse_frame,
+    split_frame,
     too_long,
     too_many,
 )
@@ -33,6 +36,8 @@ from tickvol.errors import TickvolError
 MAX_LEAD_NS = 3_600 * SECOND
 
 _FEW = 40  # Below this many ticks, NumPy's fixed costs outweigh Python's per tick.
+_SLICE = 2_048  # Ticks or symbols checked between pauses. Tuned: about 10 ms if all are bad.
+_TABLE_LENGTH = struct.Struct("<16xI")  # In the header of a binary frame.
 _ROW = struct.Struct("<qddQII")
 
 
@@ -128,7 +133,36 @@ def _json_parcel(envelopes: list[Envelope], ticks: list[RawTick], latest_ns: int
     for position in rejected:
         if ticks[position] is NOT_AN_OBJECT:
             rejected[position] = "tick must be an object"
+        elif ticks[position] is TOO_LARGE:
+            rejected[position] = f"tick is past the limit of {MAX_TICK_BYTES} bytes"
     return Parcel(envelopes, batch, rejected)
+
+
+def _sliced_parcel(
+    envelopes: list[Envelope], runs: Iterable[list[RawTick]], latest_ns: int
+) -> Generator[None, None, Parcel]:
+    """The same result as `_json_parcel` gives for all the runs together, yielding between slices."""
+    index: dict[str, int] = {}
+    rejected: dict[int, str] = {}
+    rows, count = bytearray(), 0
+    for run in runs:
+        for start in range(0, len(run), _SLICE):
+            yield
+            part = _json_parcel([], ticks := run[start : start + _SLICE], latest_ns)
+            numbers = [index.setdefault(symbol, len(index)) for symbol in part.batch.symbols]
+            records = np.frombuffer(data := bytearray(part.batch.records.tobytes()), RECORD)
+            records["symbol"] = np.array(numbers, np.uint32).take(records["symbol"])
+            rows += data
+            rejected |= {count + position: reason for position, reason in part.rejected.items()}
+            count += len(ticks)
+    return Parcel(envelopes, TickBatch(list(index), np.frombuffer(rows, RECORD)), rejected)
+
+
+def _json_steps(envelopes: list[Envelope], ticks: list[RawTick], latest_ns: int) -> Iterator[Parcel | None]:
+    if len(ticks) <= _SLICE:
+        yield _json_parcel(envelopes, ticks, latest_ns)
+    else:
+        yield (yield from _sliced_parcel(envelopes, [ticks], latest_ns))
 
 
 def _few_sound_trades(batch: TickBatch, latest_ns: int) -> bool:
@@ -143,15 +177,20 @@ def _few_sound_trades(batch: TickBatch, latest_ns: int) -> bool:
     return used == set(range(len(batch.symbols)))
 
 
-def _record_faults(batch: TickBatch, latest_ns: int) -> dict[int, str]:
+def _record_faults(batch: TickBatch, latest_ns: int) -> Generator[None, None, dict[int, str]]:
     records = batch.records
     stamps, prices, sizes, kinds = records["ts_ns"], records["price"], records["size"], records["kind"]
     trades = kinds == Kind.TRADE
     faults = [(records["symbol"] >= len(batch.symbols), "symbol is not in the frame's table")]
-    if not fields.all_symbols(batch.symbols):
-        reasons = np.array([symbol_fault(symbol) or "" for symbol in batch.symbols], object)
-        named = reasons.take(records["symbol"], mode="clip")
-        faults += [(named == reason, reason) for reason in set(reasons) - {""}]
+    reasons: dict[str, list[int]] = {}
+    for start in range(0, len(batch.symbols), _SLICE):
+        if start:
+            yield
+        if not fields.all_symbols(names := batch.symbols[start : start + _SLICE]):
+            for number, name in enumerate(names, start):
+                if fault := symbol_fault(name):
+                    reasons.setdefault(fault, []).append(number)
+    faults += [(np.isin(records["symbol"], numbers), reason) for reason, numbers in reasons.items()]
     faults += [
         (~trades & (kinds != Kind.GAP), "kind must be 0 (a trade) or 2 (a gap)"),
         (trades & ~np.isfinite(prices), fields.PRICE_NOT_FINITE),
@@ -160,10 +199,21 @@ def _record_faults(batch: TickBatch, latest_ns: int) -> dict[int, str]:
         (stamps > latest_ns, fields.TOO_LATE),
         ((sizes < 0) | (sizes == np.inf), fields.BAD_SIZE),
     ]
-    return {index: reason for found, reason in reversed(faults) for index in found.nonzero()[0].tolist()}
+    rejected: dict[int, str] = {}
+    for found, reason in reversed(faults):
+        if positions := found.nonzero()[0].tolist():
+            rejected |= dict.fromkeys(positions, reason)
+            yield
+    return rejected
 
 
-def _binary_parcel(data: bytes, latest_ns: int, max_ticks: int) -> Parcel:
+def _binary_parcel(data: bytes, latest_ns: int, max_ticks: int) -> Generator[None, None, Parcel]:
+    # Counting commas spares the time and memory that decoding millions of tiny names would take.
+    if len(data) > MAX_TICK_BYTES:
+        table_end = _TABLE_LENGTH.size + _TABLE_LENGTH.unpack_from(data)[0]
+        if data.count(b",", _TABLE_LENGTH.size, table_end) > max(2 * max_ticks, MAX_TICK_BYTES):
+            raise too_many(max_ticks, None)
+        yield
     try:
         seq, batch = _wire.decode_frame(data)
     except TickvolError as error:
@@ -175,7 +225,7 @@ def _binary_parcel(data: bytes, latest_ns: int, max_ticks: int) -> Parcel:
         raise BadFrame("the binary frame's symbol table names a symbol twice", seq)
     if _few_sound_trades(batch, latest_ns):
         return Parcel([envelope], batch, {})
-    rejected = _record_faults(batch, latest_ns)
+    rejected = yield from _record_faults(batch, latest_ns)
     if rejected or np.count_nonzero(np.bincount(batch.records["symbol"])) < len(batch.symbols):
         batch = _without(rejected, batch.symbols, batch.records)
     return Parcel([envelope], batch, rejected)
@@ -183,31 +233,40 @@ def _binary_parcel(data: bytes, latest_ns: int, max_ticks: int) -> Parcel:
 
 def read_frames(
     frames: Iterable[str | bytes], max_bytes: int, max_ticks: int, *, merge: bool = False
-) -> Iterator[Parcel | BadFrame]:
+) -> Iterator[Parcel | BadFrame | None]:
     """In order, with a BadFrame for each that cannot be read at all. A bad tick costs only itself.
 
     With `merge`, JSON frames in a row make one parcel, so that small frames cost little more than large ones.
+    None comes between the slices of long work, where the caller should let other tasks run.
     """
     latest_ns = time.time_ns() + MAX_LEAD_NS
     envelopes: list[Envelope] = []
     ticks: list[RawTick] = []
+    unpaused = 0  # The bytes read since the last None.
     for data in frames:
+        if (unpaused := unpaused + len(data)) > MAX_TICK_BYTES:
+            unpaused = len(data)
+            yield None
         apart: Parcel | BadFrame | None = None
         try:
             if len(data) > max_bytes:
                 raise too_long(max_bytes)
             if type(data) is bytes and data.startswith(_wire.MAGIC):
-                apart = _binary_parcel(data, latest_ns, max_ticks)
+                apart = yield from _binary_parcel(data, latest_ns, max_ticks)
+            elif len(data) > MAX_TICK_BYTES:
+                text = data.encode() if isinstance(data, str) else data
+                envelope, runs = yield from split_frame(text, max_ticks)
+                apart = yield from _sliced_parcel([envelope], runs, latest_ns)
             else:
                 envelope, more = parse_frame(data, max_ticks)
                 envelopes.append(envelope)
                 ticks += more
         except BadFrame as error:
             apart = error
-        if envelopes and (apart or not merge):
-            yield _json_parcel(envelopes, ticks, latest_ns)
+        if envelopes and (apart or not merge or len(ticks) > _SLICE):
+            yield from _json_steps(envelopes, ticks, latest_ns)
             envelopes, ticks = [], []
         if apart:
             yield apart
     if envelopes:
-        yield _json_parcel(envelopes, ticks, latest_ns)
+        yield from _json_steps(envelopes, ticks, latest_ns)

@@ -2,12 +2,13 @@
 
 import asyncio
 import time
-from collections.abc import Iterable
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
 import msgspec
 
+from tickvol.api.pacing import read_in_slices, slices
 from tickvol.api.replies import json_text
 from tickvol.api.roster import Roster
 from tickvol.messages import Event
@@ -18,6 +19,7 @@ if TYPE_CHECKING:
 
 STORE_PATIENCE_SECONDS = 2.0  # After which the heartbeat, readiness and metrics call the store down.
 
+_PUBLISH_MESSAGES = 256  # Tuned: handed out between pauses.
 _event = msgspec.json.Decoder(Event)
 
 
@@ -43,25 +45,30 @@ class Hub:
         self._read: dict[str, Message] = {}
         roster.on_change = self._announce
 
-    def enrol(self, subscriber: "Subscriber", symbols: Iterable[str] | None = None) -> None:
+    async def enrol(self, subscriber: "Subscriber", symbols: Sequence[str] | None = None) -> None:
         """Takes note that the subscriber's interest in these symbols, or in any, may have changed."""
         self.subscribers.add(subscriber)
-        for symbol in self.topics if symbols is None else self.topics.keys() & symbols:
-            followers = self.topics[symbol].subscribers
-            (followers.add if subscriber.interest.mode(symbol) else followers.discard)(subscriber)
+        async for some in slices(list(self.topics) if symbols is None else symbols):
+            for symbol in some:
+                if topic := self.topics.get(symbol):
+                    followers = topic.subscribers
+                    (followers.add if subscriber.interest.mode(symbol) else followers.discard)(subscriber)
 
-    def leave(self, subscriber: "Subscriber") -> None:
+    async def leave(self, subscriber: "Subscriber") -> None:
         self.subscribers.discard(subscriber)
-        for topic in self.topics.values():
-            topic.subscribers.discard(subscriber)
+        async for topics in slices(list(self.topics.values())):
+            for topic in topics:
+                topic.subscribers.discard(subscriber)
 
     async def current(self, symbols: list[str]) -> dict[str, Message]:
         """Estimates from the store. Equal ones are one object, however many subscribers hold them."""
-        estimates = await self.store.current(symbols) if symbols else {}
-        for symbol, estimate in estimates.items():
-            if (known := self._read.get(symbol)) is None or known.text != estimate.text:
-                self._read[symbol] = estimate
-        return {symbol: self._read[symbol] for symbol in estimates}
+        shared = {}
+        async for _, estimates in read_in_slices(self.store.current, symbols):
+            for symbol, estimate in estimates.items():
+                if (known := self._read.get(symbol)) is None or known.text != estimate.text:
+                    self._read[symbol] = known = estimate
+                shared[symbol] = known
+        return shared
 
     async def follow(self) -> None:
         async with self.store.feed() as feed:
@@ -70,7 +77,8 @@ class Hub:
                 if isinstance(item, Missed):
                     self._missed()
                 else:
-                    self._publish(item)
+                    async for messages in slices(item, _PUBLISH_MESSAGES):
+                        self._publish(messages)
 
     async def watch_lag(self) -> None:
         while True:
@@ -86,7 +94,7 @@ class Hub:
             self.topics[symbol] = Topic({each for each in self.subscribers if each.interest.mode(symbol)})
         return self.topics[symbol]
 
-    def _publish(self, messages: list[Message]) -> None:
+    def _publish(self, messages: Sequence[Message]) -> None:
         topics = self.topics
         reached: set[Subscriber] = set()
         for message in messages:

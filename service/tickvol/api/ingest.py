@@ -1,6 +1,7 @@
 """Ticks in: the websocket /v1/ingest, and the work behind POST /v1/ticks."""
 
 import asyncio
+import bisect
 from collections import Counter, deque
 from collections.abc import Iterator
 from typing import Any
@@ -8,8 +9,10 @@ from typing import Any
 import numpy as np
 
 from tickvol.api.frames import Parcel, read_frames
+from tickvol.api.pacing import pause
 from tickvol.api.parsing import BadFrame
 from tickvol.api.replies import Refusal, json_text
+from tickvol.api.schemas import Rejection
 from tickvol.api.sockets import RESTARTING, TRY_AGAIN_LATER, Socket
 from tickvol.settings import Settings
 from tickvol.store import Producer, Store, Stored, StoreError
@@ -19,6 +22,7 @@ REJECTION_CAUSES = ("symbol", "price", "ts", "size", "id", "malformed", "instrum
 
 # Replies, and the rejections in them, that may wait for one sender. Past this it is no longer read.
 _MOST_WAITING = 16_384
+_UNPAUSED_REPLIES = 128  # Tuned: a sender with more waiting than this shares the event loop.
 # About 300,000 acks, so that a sender may write all its frames before it reads any.
 _UNREAD_BYTES = 16 * 2**20
 
@@ -34,8 +38,8 @@ def _cause(reason: str) -> str:
     return field if field in REJECTION_CAUSES else "malformed"
 
 
-def _rejections(store: Store, parcel: Parcel, stored: Stored) -> deque[tuple[int, str]]:
-    """Counts the ticks that were not stored, and lists them by position."""
+def _rejections(store: Store, parcel: Parcel, stored: Stored) -> dict[int, str]:
+    """Counts the ticks that were not stored, and gives the reasons by position."""
     rejected = parcel.rejected
     if rejected and not stored.duplicate:
         for reason, count in Counter(rejected.values()).items():
@@ -44,19 +48,20 @@ def _rejections(store: Store, parcel: Parcel, stored: Stored) -> deque[tuple[int
         store.counters.add("rejected:instrument_limit", len(stored.refused))
         positions = np.delete(np.arange(len(parcel.batch) + len(rejected)), list(rejected))
         rejected = rejected | dict.fromkeys(positions[list(stored.refused)].tolist(), str(stored.reason))
-    return deque(sorted(rejected.items()))
+    return rejected
 
 
 def acknowledgements(
     store: Store, parcel: Parcel, stored: Stored, *, always: bool = False
 ) -> Iterator[dict[str, Any]]:
     """One for each frame that asked for it, or that had a tick rejected."""
-    rejections, start = _rejections(store, parcel, stored), 0
+    reasons = _rejections(store, parcel, stored)
+    positions, start, first = sorted(reasons), 0, 0
     for envelope in parcel.envelopes:
         rejected, end = [], start + envelope.size
-        while rejections and rejections[0][0] < end:
-            position, reason = rejections.popleft()
-            rejected.append({"index": position - start, "reason": reason})
+        if positions:
+            own = positions[first : (first := bisect.bisect_left(positions, end, first))]
+            rejected = [Rejection(position - start, reasons[position]) for position in own]
         if envelope.wants_ack or rejected or always:
             accepted = envelope.size - len(rejected)
             ack = {"type": "ack", "seq": envelope.seq, "accepted": accepted, "rejected": rejected}
@@ -89,6 +94,10 @@ class _Connection:
         limits = settings.max_frame_bytes, settings.max_frame_ticks
         while frames := await self._socket.receive():
             for parcel in read_frames(frames, *limits, merge=not named):
+                if parcel is None or len(self._waiting) > _UNPAUSED_REPLIES:
+                    await pause()
+                if parcel is None:
+                    continue
                 if isinstance(parcel, BadFrame):
                     self._waiting.append(json_text(complaint(self._store, parcel)))
                     self._weight += 1
@@ -97,9 +106,9 @@ class _Connection:
                     self._waiting.append((parcel, storing))
                     self._weight += _weight(parcel)
                 self._arrived.set()
-            while self._weight > _MOST_WAITING:
-                self._room.clear()
-                await self._room.wait()
+                while self._weight > _MOST_WAITING:
+                    self._room.clear()
+                    await self._room.wait()
 
     async def answer(self, reading: asyncio.Task[None]) -> None:
         """Returns once reading has ended and all that was read has been answered."""

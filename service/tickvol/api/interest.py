@@ -1,13 +1,14 @@
 """What one subscriber has asked for: symbols and globs, each in a mode."""
 
 import re
-from collections.abc import Iterable, Mapping, Set
+from collections.abc import Mapping, Sequence, Set
 from typing import Annotated, Literal
 
 from msgspec import Meta, Struct
 
 from tickvol._batch import symbol_fault
 from tickvol._instruments import glob_pattern
+from tickvol.api.pacing import slices
 from tickvol.errors import TickvolError
 
 MAX_GLOBS = 100  # Each is tried on every symbol.
@@ -34,14 +35,26 @@ class Unsubscribe(Struct, tag_field="type", tag="unsubscribe"):
     symbols: list[str]
 
 
-def positions(after: Mapping[str, Position], others: Iterable[str]) -> dict[str, Position]:
+def too_many_subscriptions(limit: int) -> TickvolError:
+    return TickvolError(f"that is past the limit of {limit} symbols (max_subscriptions)")
+
+
+async def _compiled(globs: Sequence[str]) -> dict[str, re.Pattern[str]]:
+    return {glob: glob_pattern(glob) async for (glob,) in slices(globs, 1)}
+
+
+async def positions(after: Mapping[str, Position], others: Sequence[str]) -> dict[str, Position]:
     """The symbols that `after` names, and those among the others that a glob in it matches."""
-    globs = [(glob_pattern(name), at) for name, at in after.items() if "*" in name]
-    matched = {symbol: at for symbol in others for glob, at in globs if glob.fullmatch(symbol)}
-    return matched | {name: at for name, at in after.items() if "*" not in name}
+    globs = await _compiled([name for name in after if "*" in name])
+    matched: dict[str, Position] = {}
+    async for some in slices(others if globs else ()):
+        matched |= {symbol: after[name] for symbol in some for name in globs if globs[name].fullmatch(symbol)}
+    return matched | {name: at for name, at in after.items() if name not in globs}
 
 
 class Interest:
+    """The caller must finish one change before it starts another."""
+
     def __init__(self, limit: int) -> None:
         self._limit = limit
         self._symbols: dict[str, Mode] = {}
@@ -53,51 +66,54 @@ class Interest:
             return mode
         return next((mode for glob, mode in reversed(self._globs.values()) if glob.fullmatch(symbol)), None)
 
-    def among(self, symbols: Set[str]) -> list[str]:
-        return [
-            symbol
-            for symbol in (symbols if self._globs else self._symbols)
-            if symbol in symbols and self.mode(symbol)
-        ]
+    async def among(self, symbols: Set[str]) -> list[str]:
+        """Those of the symbols that are wanted. The set must not change meanwhile."""
+        wanted: list[str] = []
+        async for some in slices(list(symbols if self._globs else self._symbols)):
+            wanted += [symbol for symbol in some if symbol in symbols and self.mode(symbol)]
+        return wanted
 
-    def add(self, names: list[str], mode: Mode) -> None:
+    async def add(self, names: list[str], mode: Mode) -> None:
         """Adds all of them, or raises TickvolError and adds none."""
-        symbols, globs = self._sorted(names)
-        glob_count = len(globs | self._globs.keys())
+        symbols, globs = await self._sorted(names)
+        glob_count = len(self._globs.keys() | globs)
         if glob_count > MAX_GLOBS:
             raise TickvolError(_TOO_MANY_GLOBS)
-        if len(self._symbols) + len(symbols - self._symbols.keys()) + glob_count > self._limit:
-            raise self._too_many()
-        self._symbols |= {name: mode for name in names if name in symbols}
-        for glob in globs:
+        if len(self._symbols) + len(symbols.keys() - self._symbols.keys()) + glob_count > self._limit:
+            raise too_many_subscriptions(self._limit)
+        patterns = await _compiled(globs)
+        self._symbols |= dict.fromkeys(symbols, mode)
+        for glob, pattern in patterns.items():
             self._globs.pop(glob, None)
-            self._globs[glob] = (glob_pattern(glob), mode)
+            self._globs[glob] = (pattern, mode)
 
-    def check_positions(self, after: Mapping[str, Position], held: Set[str]) -> None:
+    async def check_positions(self, after: Mapping[str, Position], held: Set[str]) -> None:
         """Raises TickvolError if these cannot be kept beside the positions already held."""
-        symbols, _ = self._sorted(list(after))
-        if symbols and len(symbols | held) > self._limit:
-            raise self._too_many()
+        symbols, _ = await self._sorted(list(after))
+        if symbols and len(symbols.keys() | held) > self._limit:
+            raise too_many_subscriptions(self._limit)
 
-    def remove(self, names: list[str]) -> None:
+    async def remove(self, names: list[str]) -> None:
         """A glob also removes the subscriptions that it covers, so `*` removes all."""
-        symbols, globs = self._sorted(names)
-        patterns = [glob_pattern(glob) for glob in globs]
-        held = [*self._symbols, *self._globs] if globs else []
-        for name in symbols.union(name for name in held if any(glob.fullmatch(name) for glob in patterns)):
-            self._symbols.pop(name, None)
-            self._globs.pop(name, None)
+        symbols, globs = await self._sorted(names)
+        patterns = (await _compiled(globs)).values()
+        async for some in slices([*self._symbols, *self._globs] if globs else list(symbols)):
+            for name in some:
+                if name in symbols or any(glob.fullmatch(name) for glob in patterns):
+                    self._symbols.pop(name, None)
+                    self._globs.pop(name, None)
 
-    def _sorted(self, names: list[str]) -> tuple[set[str], set[str]]:
+    async def _sorted(self, names: list[str]) -> tuple[dict[str, None], list[str]]:
+        """Checks the names, and gives the distinct symbols and globs, each in the order asked."""
         if len(names) > self._limit:
-            raise self._too_many()
-        for name in names:
-            if fault := symbol_fault(name.replace("*", "x")):
-                raise TickvolError(f"{name[:70]!r}: {fault}")
-        globs = {name for name in names if "*" in name}
+            raise too_many_subscriptions(self._limit)
+        symbols: dict[str, None] = {}
+        globs: dict[str, None] = {}
+        async for some in slices(names):
+            for name in some:
+                if fault := symbol_fault(name[:70].replace("*", "x")):
+                    raise TickvolError(f"{name[:70]!r}: {fault}")
+                (globs if "*" in name else symbols)[name] = None
         if len(globs) > MAX_GLOBS:
             raise TickvolError(_TOO_MANY_GLOBS)
-        return set(names) - globs, globs
-
-    def _too_many(self) -> TickvolError:
-        return TickvolError(f"that is past the limit of {self._limit} symbols (max_subscriptions)")
+        return symbols, list(globs)

@@ -1,7 +1,9 @@
 """Parses a JSON ingest frame as far as its ticks, whose values are judged later, each on its own."""
 
+import bisect
 import json
 import re
+from collections.abc import Generator, Iterator
 from contextlib import suppress
 from typing import Any
 
@@ -9,12 +11,13 @@ import msgspec
 import numpy as np
 from msgspec import UNSET, Struct, UnsetType
 
+from tickvol.api.scanning import outline
 from tickvol.errors import TickvolError
 
 MAX_NESTING = 32
+MAX_TICK_BYTES = 2**17  # Tuned: any JSON of this length is parsed within about 30 ms and 10 MB.
 MAX_SEQ = 2**53 - 1  # The largest integer that JavaScript and the store's Lua count exactly.
 
-_FIELDS_A_TICK = 16
 _STRINGS = re.compile(rb'"(?:[^"\\]++|\\.)*+"?', re.DOTALL)
 _WHOLE = re.compile(r"(-?[0-9]+)(?:\.0+)?")  # Data frames turn the id 7001 into 7001.0.
 _NOT_BRACKETS = bytes(set(range(256)) - set(b"[]{}"))
@@ -64,7 +67,7 @@ class _PlainObject(_Object, forbid_unknown_fields=True):
     ticks: list[_PlainTick] | UnsetType = UNSET  # type: ignore[assignment]
 
 
-NOT_AN_OBJECT = RawTick()
+NOT_AN_OBJECT, TOO_LARGE = RawTick(), RawTick()
 _LONE_TICK = Envelope(None, False, 1)
 _plain = msgspec.json.Decoder(_PlainObject | list[_PlainTick], float_hook=str)
 _with_extras = msgspec.json.Decoder(_Object | list[RawTick], float_hook=str)
@@ -90,12 +93,16 @@ def _loose_tick(item: Any) -> RawTick:
     return tick
 
 
-def _parse_forgivingly(text: bytes) -> _Object | list[RawTick]:
+def _not_json(cause: str, position: int) -> BadFrame:
+    return BadFrame(f"the frame is not JSON: {cause} (character {position})")
+
+
+def _parse_forgivingly(text: bytes, offset: int) -> _Object | list[RawTick]:
     """Reads what msgspec will not: values of any type, NaN, 1e999, lone surrogates and broken UTF-8."""
     try:
         value = _forgiving.decode(text.decode("utf-8-sig", "surrogateescape"))
     except json.JSONDecodeError as error:
-        raise BadFrame(f"the frame is not JSON: {error.msg.lower()} (character {error.pos})") from None
+        raise _not_json(error.msg.lower(), offset + error.pos) from None
     if type(value) is list:
         return [_loose_tick(item) for item in value]
     if type(value) is not dict:
@@ -110,7 +117,8 @@ def _parse_forgivingly(text: bytes) -> _Object | list[RawTick]:
     return _Object(**msgspec.structs.asdict(_loose_tick(value)), seq=seq)
 
 
-def _parse(data: str | bytes) -> Any:
+def _parse(data: str | bytes, offset: int = 0) -> Any:
+    """Parses JSON that begins at this offset in its frame."""
     try:
         return _plain.decode(data)
     except (ValueError, RecursionError):
@@ -121,7 +129,7 @@ def _parse(data: str | bytes) -> Any:
     try:
         with suppress(ValueError):
             return _with_extras.decode(text)
-        return _parse_forgivingly(text)
+        return _parse_forgivingly(text, offset)
     except RecursionError:
         raise BadFrame(_TOO_DEEP, too_large=True) from None
 
@@ -132,22 +140,16 @@ def checked_seq(seq: Any) -> int | None:
     raise BadFrame("seq must be an integer from 0 to 2^53 - 1")
 
 
-def too_many(limit: int, seq: int | None, detail: str = "") -> BadFrame:
-    return BadFrame(
-        f"the frame is past the limit of {limit} ticks{detail} (max_frame_ticks)", seq, too_large=True
-    )
+def too_many(limit: int, seq: int | None) -> BadFrame:
+    return BadFrame(f"the frame is past the limit of {limit} ticks (max_frame_ticks)", seq, too_large=True)
 
 
 def too_long(max_bytes: int) -> BadFrame:
     return BadFrame(f"the frame is past the limit of {max_bytes} bytes (max_frame_bytes)", too_large=True)
 
 
-def parse_frame(data: Any, max_ticks: int) -> tuple[Envelope, list[RawTick]]:
-    # Counting commas spares the time and memory that parsing millions of tiny values would take.
-    if len(data) > 2**21:
-        commas = data.count("," if isinstance(data, str) else b",")
-        if commas > max(max_ticks * _FIELDS_A_TICK, 2**20):
-            raise too_many(max_ticks, None, f" of {_FIELDS_A_TICK} fields")
+def parse_frame(data: str | bytes, max_ticks: int) -> tuple[Envelope, list[RawTick]]:
+    """Parses a frame of up to MAX_TICK_BYTES in one go. Raises BadFrame."""
     parsed = _parse(data)
     if type(parsed) is list:
         seq, wants_ack, ticks = None, False, parsed
@@ -160,3 +162,44 @@ def parse_frame(data: Any, max_ticks: int) -> tuple[Envelope, list[RawTick]]:
     if len(ticks) > max_ticks:
         raise too_many(max_ticks, seq)
     return Envelope(seq, wants_ack, len(ticks)), ticks
+
+
+def split_frame(
+    text: bytes, max_ticks: int
+) -> Generator[None, None, tuple[Envelope, Iterator[list[RawTick]]]]:
+    """Reads the envelope of a frame of any length, yielding between slices of the work.
+
+    The ticks are parsed a run at a time as the returned iterator is used, so it too may raise BadFrame.
+    """
+    found = yield from outline(text, max_ticks, MAX_NESTING)
+    if found.depth > MAX_NESTING:
+        raise BadFrame(_TOO_DEEP, too_large=True)
+    start, end, head, tail = found.start, found.end, text, b""
+    if start is not None:
+        if end is None:
+            raise _not_json("the array of ticks is not closed", len(text))
+        head, tail = text[: start + 1], text[end:]
+    if len(rest := (head + tail).rstrip()) > MAX_TICK_BYTES:
+        raise BadFrame(
+            f"a tick, or the rest of a frame, is past the limit of {MAX_TICK_BYTES} bytes", too_large=True
+        )
+    envelope, ticks = parse_frame(rest, max_ticks)
+    if ticks or start is None or end is None or not (found.commas or text[start + 1 : end].strip()):
+        return envelope, iter([ticks])
+    if len(found.commas) >= max_ticks:
+        raise too_many(max_ticks, envelope.seq)
+    envelope.size = len(found.commas) + 1
+    return envelope, _runs(text, [start, *found.commas, end])
+
+
+def _runs(text: bytes, bounds: list[int]) -> Iterator[list[RawTick]]:
+    """Parses the ticks that lie between these offsets, as many at a time as fit in MAX_TICK_BYTES."""
+    first = 0
+    while first < len(bounds) - 1:
+        start = bounds[first]
+        last = bisect.bisect_right(bounds, start + 1 + MAX_TICK_BYTES, first) - 1
+        ticks = _parse(b"[%b]" % text[start + 1 : bounds[last]], start) if last > first else [TOO_LARGE]
+        if not ticks:
+            raise _not_json("expecting value", bounds[last])
+        first += len(ticks)
+        yield ticks

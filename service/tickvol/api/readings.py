@@ -3,6 +3,7 @@ with several API processes, a cache could give an answer older than one that the
 """
 
 import re
+from collections.abc import Sequence
 from typing import Any
 
 import msgspec
@@ -10,6 +11,7 @@ import msgspec
 from tickvol._calendars import SECONDS_PER_YEAR
 from tickvol._spans import SECOND
 from tickvol.api.interest import Interest
+from tickvol.api.pacing import read_in_slices, slices
 from tickvol.api.replies import Refusal, json_text
 from tickvol.api.roster import Roster
 from tickvol.errors import TickvolError
@@ -38,16 +40,22 @@ class Readings:
             await self._roster.refresh(exact=True)
         return self._judged(message)
 
-    async def estimates(self, names: list[str] | None) -> list[msgspec.Raw]:
+    async def symbols(self, names: list[str] | None) -> list[str]:
+        """The instruments that these symbols and globs name, or all of them."""
         await self._roster.refresh(exact=True)
-        symbols = sorted(self._roster.activity) if names is None else self._matching(names)
-        current = await self._store.current(symbols) if symbols else {}
+        return sorted(self._roster.activity) if names is None else await self._matching(names)
+
+    async def estimates(self, names: list[str] | None) -> list[msgspec.Raw]:
+        symbols, estimates = await self.symbols(names), list[msgspec.Raw]()
+        async for some, texts in read_in_slices(self._estimate_texts, symbols):
+            estimates += [msgspec.Raw(texts[symbol]) for symbol in some]
+        return estimates
+
+    async def _estimate_texts(self, symbols: Sequence[str]) -> dict[str, str]:
+        current = await self._store.current(symbols)
         reports = await self._store.reports(symbol for symbol in symbols if symbol not in current)
         texts = {symbol: self._judged(message) for symbol, message in current.items()}
-        return [
-            msgspec.Raw(texts.get(symbol) or self._no_estimate_yet(symbol, reports.get(symbol)))
-            for symbol in symbols
-        ]
+        return {name: texts.get(name) or self._no_estimate_yet(name, reports.get(name)) for name in symbols}
 
     async def forecast(self, symbol: str, horizon_ns: int | None) -> Forecast | dict[str, Any]:
         from tickvol.engine import forecast  # Loads numba, which must not hold up the first health check.
@@ -85,7 +93,12 @@ class Readings:
         return description
 
     async def instruments(self) -> list[dict[str, Any]]:
-        await self._roster.refresh(exact=True)
+        summaries = []
+        async for some in slices(await self.symbols(None)):
+            summaries += self._summaries(some)
+        return summaries
+
+    def _summaries(self, symbols: Sequence[str]) -> list[dict[str, Any]]:
         return [
             {
                 "symbol": symbol,
@@ -98,16 +111,17 @@ class Readings:
                 "progress": seen.progress,
                 "age_seconds": self._roster.age_seconds(symbol),
             }
-            for symbol, seen in sorted(self._roster.activity.items(), key=lambda item: item[0])
+            for symbol in symbols
+            if (seen := self._roster.activity.get(symbol))
         ]
 
-    def _matching(self, names: list[str]) -> list[str]:
+    async def _matching(self, names: list[str]) -> list[str]:
         interest = Interest(self._settings.max_subscriptions)
         try:
-            interest.add(names, "latest")
+            await interest.add(names, "latest")
         except TickvolError as error:
             raise Refusal(422, f"symbols: {error}") from None
-        symbols = interest.among(self._roster.activity.keys())
+        symbols = await interest.among(self._roster.activity.keys())
         return sorted(symbols) if any("*" in name for name in names) else symbols
 
     async def _next_step_ns(self, symbol: str) -> int | None:

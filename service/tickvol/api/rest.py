@@ -11,6 +11,7 @@ from tickvol._instruments import parse_horizon
 from tickvol.api import schemas
 from tickvol.api.frames import read_frames
 from tickvol.api.ingest import acknowledgements, checked_producer, complaint
+from tickvol.api.pacing import pause
 from tickvol.api.parsing import MAX_SEQ, BadFrame, too_long
 from tickvol.api.readings import Readings, unknown
 from tickvol.api.replies import Refusal, answer
@@ -50,7 +51,9 @@ def tick_routes(store: Store, settings: Settings) -> APIRouter:
         name, max_bytes = checked_producer(producer), settings.max_frame_bytes
         if (body := await _body(request, max_bytes)) is None:
             return unreadable(too_long(max_bytes))
-        (parcel,) = read_frames([body], max_bytes, settings.max_frame_ticks)
+        steps = read_frames([body], max_bytes, settings.max_frame_ticks)
+        while (parcel := next(steps)) is None:
+            await pause()
         if isinstance(parcel, BadFrame):
             return unreadable(parcel)
         storing = await (await store.producer(name)).submit(parcel.batch, parcel.envelopes[0].seq)

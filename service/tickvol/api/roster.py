@@ -7,6 +7,7 @@ from collections.abc import Callable, Mapping
 from contextlib import suppress
 
 from tickvol._spans import SECOND, parse_span
+from tickvol.api.pacing import read_in_slices, slices
 from tickvol.store import Activity, Message, Store, StoreError
 
 # Trades come in bursts, so a silence must be many usual gaps long before it means anything.
@@ -82,8 +83,10 @@ class Roster:
             failure = error  # Judge all the same: without its store, an instrument does go stale.
         silent = await self._judge(activity, now)
         before, self.activity, self.silent = self.silent, activity, silent
-        for symbol in {symbol for symbol, _ in before.items() ^ silent.items()} & activity.keys():
-            self.on_change(symbol, self.status(symbol))
+        changed = {symbol for symbol, _ in before.items() ^ silent.items()} & activity.keys()
+        async for symbols in slices(list(changed)):
+            for symbol in symbols:
+                self.on_change(symbol, self.status(symbol))
         if failure is None:
             self._read_at = started
         return failure
@@ -113,7 +116,7 @@ class Roster:
             self._calendars_expire = now + _CALENDAR_MEMORY_SECONDS
         if wanted := [symbol for symbol in symbols if expired or symbol not in known]:
             with suppress(StoreError):
-                reports = await self._store.reports(wanted)
-                known |= {symbol: report.settings.get("calendar") for symbol, report in reports.items()}
+                async for _, reports in read_in_slices(self._store.reports, wanted):
+                    known |= {symbol: report.settings.get("calendar") for symbol, report in reports.items()}
         self._calendars = known
         return known

@@ -25,7 +25,7 @@ class Ticks(Struct):
     seq: int | None = None
 
 
-class Rejection(Struct):
+class Rejection(Struct, gc=False):
     index: int
     reason: str
 
@@ -35,6 +35,10 @@ class Ack(Struct, tag_field="type", tag="ack"):
     accepted: int
     rejected: list[Rejection]
     duplicate: bool = False
+
+
+class Deleted(Struct):
+    deleted: int
 
 
 class Estimates(Struct):
@@ -78,7 +82,7 @@ class Problem(Struct):
     detail: str
 
 
-_TYPES = (Ticks, Ack, Estimates, Forecast, History, Instruments, Instrument, Health, Problem)
+_TYPES = (Deleted, Ticks, Ack, Estimates, Forecast, History, Instruments, Instrument, Health, Problem)
 _REFERENCE = "#/components/schemas/{name}"
 
 

@@ -7,7 +7,7 @@ handshake and the close go through ASGI, and the frames between them straight to
 import struct
 from collections.abc import Iterable
 from contextlib import suppress
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import Any
 from urllib.parse import parse_qs
 
@@ -16,6 +16,7 @@ from uvicorn.protocols.websockets.websockets_sansio_impl import WebSocketsSansIO
 from websockets.protocol import State
 
 from tickvol.api.access import SUBPROTOCOL
+from tickvol.api.pacing import has_time
 
 INTERNAL_ERROR = 1011
 RESTARTING = 1012
@@ -23,6 +24,7 @@ TRY_AGAIN_LATER = 1013
 
 _EXTENSION = "tickvol.protocol"
 _WHOLE_TEXT = 0x81
+_PIECE_BYTES = 8_192  # Tuned: this much of the smallest frames takes about 10 ms to unpack.
 
 
 def framed(text: str) -> bytes:
@@ -40,6 +42,41 @@ framed_once = lru_cache(maxsize=4_096)(framed)
 
 
 class Protocol(WebSocketsSansIOProtocol):
+    """Unpacks what it reads a piece at a time, since one read may hold tens of thousands of frames."""
+
+    _unread = b""  # What was read from the socket but not yet unpacked. Reading is paused while there is any.
+
+    def data_received(self, data: bytes) -> None:
+        if self._unread:
+            self._unread += data
+        elif len(data) <= _PIECE_BYTES:
+            super().data_received(data)
+        else:
+            self._unread = data
+            self._unpack()
+
+    def eof_received(self) -> None:
+        data, self._unread = self._unread, b""
+        if data:
+            super().data_received(data)
+
+    async def receive(self) -> Any:
+        event = await super().receive()
+        if self._unread and not self.transport.is_closing():
+            self.transport.pause_reading()  # The base class resumes reading when its queue is empty.
+        return event
+
+    def _unpack(self, *, resume: bool = False) -> None:
+        data, done = self._unread, 0
+        while done < len(data) and not self.transport.is_closing() and (has_time() or not done):
+            super().data_received(data[done : (done := done + _PIECE_BYTES)])
+        self._unread = b"" if self.transport.is_closing() else data[done:]
+        if self._unread:
+            self.transport.pause_reading()
+            self.loop.call_soon(partial(self._unpack, resume=True))
+        elif resume and not (self.read_paused or self.transport.is_closing()):
+            self.transport.resume_reading()
+
     async def run_asgi(self) -> None:
         self.scope["extensions"][_EXTENSION] = {"protocol": self}
         await super().run_asgi()

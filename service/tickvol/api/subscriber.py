@@ -7,10 +7,12 @@ whenever it does not simply continue from a symbol's cursor, that symbol is read
 import asyncio
 import itertools
 from collections import deque
-from dataclasses import dataclass
+
+from msgspec import Struct
 
 from tickvol.api.hub import Hub, status_text
-from tickvol.api.interest import Interest, Mode, Position, Subscribe, Unsubscribe, positions
+from tickvol.api.interest import Interest, Mode, Subscribe, Unsubscribe, positions
+from tickvol.api.pacing import large_read, pause, slices
 from tickvol.api.replies import json_text
 from tickvol.api.sockets import Socket, framed_once
 from tickvol.store import History, Message, StoreError
@@ -22,10 +24,10 @@ _WRITE_MESSAGES = 128
 _PAGE_MESSAGES = 4_096
 _PAGE_SYMBOLS = 32
 _RETRY_SECONDS = 0.5
+_EPOCH_LENGTH = 64  # Longer than any real epoch. No more is kept of one that a subscriber names.
 
 
-@dataclass(slots=True)
-class _Cursor:
+class _Cursor(Struct, gc=False):
     """The last message sent for a symbol."""
 
     conflate: bool
@@ -68,11 +70,11 @@ class Subscriber:
         self._may_lack_symbols = True
         self._work.set()
 
-    def subscribe(self, request: Subscribe) -> None:
+    async def subscribe(self, request: Subscribe) -> None:
         request.mode = request.mode or self._usual_mode
-        self.interest.check_positions(request.after or {}, self._cursors.keys())
-        self.interest.add(request.symbols, request.mode)
-        self._interest_changed(request.symbols)
+        await self.interest.check_positions(request.after or {}, self._cursors.keys())
+        await self.interest.add(request.symbols, request.mode)
+        await self._interest_changed(request.symbols)
         self._starting = request
 
     async def request(self, request: Subscribe | Unsubscribe) -> None:
@@ -80,10 +82,10 @@ class Subscriber:
         async with self._turn:
             await self._turn.wait_for(lambda: not (self._starting or self._replies))
             if isinstance(request, Subscribe):
-                self.subscribe(request)
+                await self.subscribe(request)
             else:
-                self.interest.remove(request.symbols)
-                self._interest_changed(request.symbols)
+                await self.interest.remove(request.symbols)
+                await self._interest_changed(request.symbols)
                 self._replies.append(json_text({"type": "unsubscribed", "symbols": request.symbols}))
         self._work.set()
 
@@ -92,20 +94,23 @@ class Subscriber:
         if (request := self._starting) is None:
             return
         await self._hub.roster.refresh(exact=True)
-        new = [name for name in self._known() if name not in self._cursors]
-        asked = positions(request.after or {}, new)
-        starts = {name: at for name, at in asked.items() if self.interest.mode(name)}
-        fresh = [name for name in new if name not in starts]
-        estimates = await self._hub.current(fresh)
+        new: list[str] = []
+        async for some in slices(await self._known()):
+            new += [name for name in some if name not in self._cursors]
+        asked = await positions(request.after or {}, new)
+        estimates = await self._hub.current([name for name in new if name not in asked])
         self._starting = None
-        self._behind |= dict.fromkeys(starts)
-        starts |= {symbol: Position(each.seq, each.epoch) for symbol, each in estimates.items()}
-        for symbol, start in starts.items():
-            self._cursors[symbol] = _Cursor(self.interest.mode(symbol) == "latest", start.epoch, start.seq)
-        silent = self._hub.roster.silent
-        self._statuses |= {
-            name: status_text(name, silent[name]) for name in {*fresh, *starts} & silent.keys()
-        }
+        async for some in slices([*asked, *estimates]):
+            for symbol in some:
+                start = asked.get(symbol) or estimates[symbol]
+                if mode := self.interest.mode(symbol):
+                    epoch = start.epoch and start.epoch[:_EPOCH_LENGTH]
+                    self._cursors[symbol] = _Cursor(mode == "latest", epoch, start.seq)
+                    if symbol in asked:
+                        self._behind[symbol] = None
+        async for some in slices([*new, *asked]):
+            silent = self._hub.roster.silent
+            self._statuses |= {name: status_text(name, silent[name]) for name in some if name in silent}
         self._replies.append(
             json_text({"type": "subscribed", "symbols": request.symbols, "mode": request.mode})
         )
@@ -123,17 +128,18 @@ class Subscriber:
                 if not (self.outbox or self._behind or self._statuses):
                     await self._work.wait()
 
-    def _known(self) -> list[str]:
-        return self.interest.among(self._hub.roster.activity.keys())
+    async def _known(self) -> list[str]:
+        return await self.interest.among(self._hub.roster.activity.keys())
 
-    def _interest_changed(self, names: list[str]) -> None:
+    async def _interest_changed(self, names: list[str]) -> None:
         named = None if any("*" in name for name in names) else names
-        self._hub.enrol(self, named)
-        for symbol in list(self._cursors) if named is None else self._cursors.keys() & named:
-            if mode := self.interest.mode(symbol):
-                self._cursors[symbol].conflate = mode == "latest"
-            else:
-                del self._cursors[symbol]
+        await self._hub.enrol(self, named)
+        async for some in slices(list(self._cursors if named is None else self._cursors.keys() & named)):
+            for symbol in some:
+                if mode := self.interest.mode(symbol):
+                    self._cursors[symbol].conflate = mode == "latest"
+                else:
+                    del self._cursors[symbol]
 
     def _cursor(self, symbol: str) -> _Cursor | None:
         """None if the symbol is no longer wanted."""
@@ -155,14 +161,18 @@ class Subscriber:
             await self._find_symbols()
         if self._behind:
             await self._send_history()
+        # A status follows the messages that it overrules.
         if statuses:
-            # A status follows the messages that it overrules.
-            texts = {symbol: self._statuses.pop(symbol) for symbol in statuses if symbol not in self._behind}
+            await self._send_statuses(statuses)
+
+    async def _send_statuses(self, symbols: list[str]) -> None:
+        async for some in slices(symbols):
+            texts = {symbol: self._statuses.pop(symbol) for symbol in some if symbol not in self._behind}
             await self._send([text for symbol, text in texts.items() if self.interest.mode(symbol)])
 
     async def _send(self, texts: list[str]) -> None:
-        for start in range(0, len(texts), _WRITE_MESSAGES):
-            await self._socket.send(*texts[start : start + _WRITE_MESSAGES])
+        async for some in slices(texts, _WRITE_MESSAGES):
+            await self._socket.send(*some)
 
     async def _send_outbox(self) -> None:
         outbox, position, left = self.outbox, self._hub.position, len(self.outbox)
@@ -173,6 +183,8 @@ class Subscriber:
             frames = [framed_once(due.text) for _ in range(count) if (due := self._next(outbox.popleft()))]
             self._socket.write(frames)
             self._hub.store.counters.add("feed_sent", len(frames))
+            if left:
+                await pause()
         self._waiting_since = position if outbox else None
 
     def _next(self, message: Message) -> Message | None:
@@ -230,7 +242,8 @@ class Subscriber:
         except StoreError:
             self._may_lack_symbols = True
             raise
-        self._behind |= dict.fromkeys(self._known())
+        known = await self._known()
+        self._behind |= dict.fromkeys(known)
 
     async def _send_history(self) -> None:
         symbols = list(itertools.islice(self._behind, _PAGE_SYMBOLS))
@@ -240,9 +253,9 @@ class Subscriber:
         cursors = {symbol: cursor for symbol in symbols if (cursor := self._cursor(symbol))}
         limit = _PAGE_MESSAGES // len(symbols)
         try:
-            pages = await asyncio.gather(
-                *(self._hub.store.history(symbol, cursor.seq, limit) for symbol, cursor in cursors.items())
-            )
+            async with large_read():
+                history = self._hub.store.history
+                pages = await asyncio.gather(*(history(name, at.seq, limit) for name, at in cursors.items()))
         except StoreError:
             self._behind |= dict.fromkeys(symbols)
             raise
