@@ -1,13 +1,18 @@
 import asyncio
 import os
+import random
+import shutil
 import signal
 import subprocess
 import sys
+from itertools import pairwise
 from pathlib import Path
 
 import pytest
 
-from tests.support.in_process import market, send, until
+from tests.store.stress_streams import PAGE, first_writes, stress
+from tests.support.in_process import caught_up, inside, market, part, send, until, working_store
+from tests.support.stores import RedisServer
 from tickvol.errors import TickvolError
 from tickvol.settings import Settings
 from tickvol.store import Store
@@ -108,12 +113,60 @@ async def test_a_crash_of_everything_counts_as_a_loss_unless_each_write_was_sync
             assert (await store.counters.read()).values.get("store_losses", 0) == losses
 
 
-async def test_a_damaged_data_file_is_named_and_left_alone(tmp_path):
+@pytest.mark.parametrize(
+    ("number", "cause"), [(signal.SIGSEGV, "crashed by signal: 11"), (signal.SIGKILL, "signal 9")]
+)
+async def test_the_cause_of_a_server_s_death_is_quoted_and_its_log_kept(tmp_path, caplog, number, cause):
+    for older in range(1, 6):
+        (tmp_path / f"store.log.{older}").write_text(str(older))
     async with opened(tmp_path) as store:
-        await send(store, market("A", 7))
-    (file,) = Path(tmp_path).glob("appendonlydir/*.incr.aof")
-    file.write_bytes(damaged := b"?" + file.read_bytes()[1:])
-    with pytest.raises(TickvolError, match=f"the embedded store cannot start .*{file.name}"):
-        async with opened(tmp_path):
-            pass
-    assert file.read_bytes() == damaged
+        with inside(store) as client:
+            client.config_set("crash-memcheck-enabled", "no")
+        os.kill(int((tmp_path / "store.pid").read_text()), number)
+        await until(lambda: cause in caplog.text)
+        await send(store, market("A", 1))
+    assert "store.log.1" in caplog.text
+    assert ("STACK TRACE" in (tmp_path / "store.log.1").read_text(errors="replace")) == (
+        number == signal.SIGSEGV
+    )
+    assert [path.read_text() for path in sorted(tmp_path.glob("store.log.*"))[1:]] == list("1234")
+
+
+async def test_large_frames_are_all_applied_by_one_server(tmp_path, monkeypatch):
+    monkeypatch.setenv("GLIBC_TUNABLES", "glibc.malloc.mmap_threshold=12288")
+    cuts, instruments = (0, 7_800, 10_800, 28_800), {"*": {"clock": "ticks:20", "particles": 64}}
+    walks = [market(["S" + "XX" * k], cuts[-1], step_ns=10**9) for k in range(5)]
+    async with working_store(data_dir=tmp_path, instruments=instruments) as store:
+        pid = int((tmp_path / "store.pid").read_text())
+        for start, stop in pairwise(cuts):
+            for walk in walks:
+                await send(store, part(walk, start, stop))
+        await caught_up(store)
+        assert [each.ticks for each in (await store.activity()).values()] == [cuts[-1]] * 5
+        assert int((tmp_path / "store.pid").read_text()) == pid
+        with inside(store) as client:
+            assert client.config_get("stream-node-max-bytes") == {"stream-node-max-bytes": "4096"}
+        if sys.platform == "linux":
+            assert b"GLIBC_TUNABLES" not in Path(f"/proc/{pid}/environ").read_bytes()
+
+
+@pytest.mark.parametrize("size", [163_780, 163_781])
+async def test_entries_that_crash_a_server_with_default_options_are_loaded(tmp_path, size):
+    data = random.Random(size).randbytes(size)
+    with RedisServer(tmp_path, stream_node_max_bytes=0) as server, server.client() as client:
+        transaction = client.pipeline()
+        for index in range(1, 7):
+            transaction.xadd("log", {"data": data}, f"{index}-0")
+        transaction.execute()
+    async with opened(tmp_path) as store:
+        with inside(store) as client:
+            assert [fields[b"data"] for _, fields in client.xrange("log")] == [data] * 6
+
+
+@pytest.mark.parametrize("binary", [None, "redis-server"])
+def test_streams_keep_entries_of_every_size_below_the_allocator_s_threshold(tmp_path, binary):
+    if binary and not (binary := shutil.which(binary)):
+        pytest.skip("redis-server is not installed")
+    with RedisServer(tmp_path, binary, appendfsync="no") as server:
+        first_writes(server, 29 * PAGE - 60)
+        stress(server, seed=1, writes=600, largest=120_000)

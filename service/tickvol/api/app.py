@@ -13,7 +13,7 @@ from starlette.middleware.cors import CORSMiddleware
 from starlette.requests import ClientDisconnect
 from starlette.types import ASGIApp, Receive, Scope, Send
 
-from tickvol.api import metrics, page, rest, schemas
+from tickvol.api import backup, metrics, page, rest, schemas
 from tickvol.api.access import Access
 from tickvol.api.feed import serve_feed
 from tickvol.api.hub import STORE_PATIENCE_SECONDS, Hub
@@ -165,6 +165,7 @@ class Application:
             app.include_router(rest.tick_routes(self._store, self._settings))
             app.include_router(rest.estimate_routes(self._store, self._readings, self._compiled))
             app.include_router(rest.instrument_routes(self._store, self._readings, self._roster))
+            app.include_router(backup.routes(self._settings))
             app.include_router(page.routes())
             for router in routers:
                 app.include_router(router)

@@ -3,6 +3,7 @@
 import asyncio
 import logging
 import os
+import re
 import shutil
 import signal
 import subprocess
@@ -12,15 +13,28 @@ from contextlib import ExitStack, suppress
 from pathlib import Path
 from typing import IO, Self
 
+from redis.asyncio import Redis
+from redis.asyncio.retry import Retry
+from redis.backoff import NoBackoff
+from redis.exceptions import RedisError
+
 from tickvol.errors import TickvolError
+from tickvol.store import aof, server_log
 from tickvol.store.address import Address
-from tickvol.store.connection import Connection, StoreError, Unavailable
+from tickvol.store.audit import Audit
+from tickvol.store.client import cancel
+from tickvol.store.connection import StoreError
 
 log = logging.getLogger("tickvol.store")
 
 _LONGEST_SOCKET_PATH = 100
 _DISK_RESERVE = 128 * 2**20
 _ORPHAN_SECONDS = 10.0
+_LAST_NOTE_SECONDS = 0.5  # Tuned: a frozen server must not hold up a stop.
+_NODE_BYTES = 4_096  # The server's default for a stream's nodes.
+# These would tune the server's allocator, which can expose the fault that `_spawn` describes.
+_ALLOCATOR_VARIABLES = ("GLIBC_TUNABLES", "MALLOC_")
+_UNREADABLE = re.compile(r"AOF|RDB|append only file", re.IGNORECASE)
 # It reads a pipe from this process, and so stops the server however this process ends.
 _WATCHDOG = ("/bin/sh", "-c", 'read _; kill "$0"; kill -CONT "$0"')
 
@@ -47,6 +61,16 @@ def _lock(file: IO[bytes]) -> bool:
     return True
 
 
+def _client(socket: Path) -> Redis:
+    return Redis(unix_socket_path=str(socket), retry=Retry(NoBackoff(), 0), socket_timeout=None, protocol=2)
+
+
+async def _answers(client: Redis) -> bool:
+    with suppress(RedisError):
+        return bool(await client.ping())
+    return False
+
+
 class EmbeddedServer:
     def __init__(self, folder: Path, fsync: str) -> None:
         self.may_have_lost_data = False
@@ -54,14 +78,14 @@ class EmbeddedServer:
         self._fsync = fsync
         self._binary = server_binary()
         self._pid_file = self._folder / "store.pid"  # The server removes it when it stops in good order.
-        self._log_file = self._folder / "store.log"
         self._resources = ExitStack()
         self._server: subprocess.Popen[bytes] | None = None
+        self._audited = False  # Whether the running server has been compared with the witness.
 
     async def __aenter__(self) -> Self:
         try:
             await self._claim_folder()
-            await self._start()
+            await self._first_start()
         except BaseException as error:
             await self.__aexit__()
             if isinstance(error, OSError):
@@ -71,7 +95,17 @@ class EmbeddedServer:
 
     async def __aexit__(self, *_: object) -> None:
         with self._resources:
-            await self._stop()
+            if not self._audited:
+                await self._stop()
+                return
+            try:
+                with suppress(RedisError, TickvolError, OSError):
+                    async with asyncio.timeout(_LAST_NOTE_SECONDS), _client(self._socket) as client:
+                        await self._audit.note_progress(client)
+            finally:
+                await self._stop()
+            with suppress(TickvolError, OSError):  # The next start reports whatever is wrong with the files.
+                await self._audit.note_checksums()
 
     def check_disk(self) -> None:
         """Refuses ticks while there is still room to commit those taken. A full disk would end the server."""
@@ -81,20 +115,32 @@ class EmbeddedServer:
                 raise StoreError("the store's disk is full")
 
     async def supervise(self) -> None:
+        """Keeps the witness current, and starts the server again whenever it ends."""
+        while server := self._server:
+            async with _client(self._socket) as client:
+                following = asyncio.create_task(self._audit.follow(client))
+                try:
+                    while server.poll() is None:
+                        await asyncio.sleep(0.2)
+                finally:
+                    await cancel([following])
+            cause = server_log.cause_of_end(self._folder, server.returncode)
+            log.error(
+                "The embedded store has ended, and is being started again: %s. Its log is kept as %s",
+                *(cause, server_log.keep(self._folder)),
+            )
+            await self._restart()
+
+    async def _restart(self) -> None:
         pause = 0.0
         while True:
-            await asyncio.sleep(0.2 + pause)
-            if self._server and self._server.poll() is None:
-                continue
-            if not pause:
-                log.error("The embedded store has ended, and is being started again")
             try:
                 await self._stop()
                 await self._start()
-                pause = 0.0
+                return
             except (TickvolError, OSError) as error:
                 log.error("%s", error)
-                pause = min(2 * pause + 0.5, 10)
+                await asyncio.sleep(pause := min(2 * pause + 0.5, 10))
 
     async def _claim_folder(self) -> None:
         self._folder.mkdir(mode=0o700, parents=True, exist_ok=True)
@@ -104,17 +150,12 @@ class EmbeddedServer:
             )
         self._server_lock = self._resources.enter_context((self._folder / "store.lock").open("ab"))
         await self._end_orphan()
-        unsynced = self._folder / "unsynced"
-        self.may_have_lost_data = self._pid_file.exists() and unsynced.exists()
-        if self._fsync == "always":
-            unsynced.unlink(missing_ok=True)
-        else:
-            unsynced.touch()
-        socket = self._folder / "store.sock"
-        if len(os.fsencode(socket)) > _LONGEST_SOCKET_PATH:
+        self._socket = self._folder / "store.sock"
+        if len(os.fsencode(self._socket)) > _LONGEST_SOCKET_PATH:
             private = self._resources.enter_context(tempfile.TemporaryDirectory(prefix="tickvol-"))
-            socket = Path(private) / socket.name
-        self.address = Address(str(socket))
+            self._socket = Path(private) / self._socket.name
+        self.address = Address(str(self._socket))
+        self._audit = Audit(self._folder)
 
     async def _end_orphan(self) -> None:
         """A server holds this lock for as long as it lives, so the pid beside it cannot be a stranger's."""
@@ -129,10 +170,50 @@ class EmbeddedServer:
                     os.kill(pid, signal.SIGCONT)
             await asyncio.sleep(0.05)
 
-    async def _start(self) -> None:
+    async def _first_start(self) -> None:
+        unsynced, died = self._folder / "unsynced", self._pid_file.exists()
+        if died and (self._folder / server_log.NAME).exists():
+            cause = server_log.cause_of_end(self._folder, None)
+            log.warning(
+                "The embedded store did not stop in good order: %s. Its log is kept as %s",
+                *(cause, server_log.keep(self._folder)),
+            )
+        declared = await self._start()
+        self.may_have_lost_data = died and unsynced.exists() and not declared
+        if self._fsync == "always":
+            unsynced.unlink(missing_ok=True)
+        else:
+            unsynced.touch()
+        aof.sync(self._folder)
+
+    async def _start(self) -> bool:
+        """Returns whether a loss was declared. The socket gets its name only once that is settled."""
+        await self._audit.check_files()
+        socket = self._socket.with_name("start.sock")
+        server = self._spawn(socket)
+        async with _client(socket) as client:
+            try:
+                while server.poll() is None and not await _answers(client):
+                    await asyncio.sleep(0.01)
+                await client.config_set("stream-node-max-bytes", _NODE_BYTES)
+                declared = await self._audit.check_contents(client)
+            except RedisError as error:
+                status = server.poll()
+                cause = str(error) if status is None else server_log.cause_of_end(self._folder, status)
+                if _UNREADABLE.search(cause):
+                    raise aof.damaged(
+                        self._folder, f"the embedded store cannot start on it: {cause}"
+                    ) from None
+                raise TickvolError(f"the embedded store cannot start in {self._folder}: {cause}") from None
+        socket.replace(self._socket)
+        self._audited = True
+        aof.sync(self._folder)  # The pid file must outlast a power cut, to tell of it.
+        return declared
+
+    def _spawn(self, socket: Path) -> subprocess.Popen[bytes]:
         options = {
             "port": "0",
-            "unixsocket": self.address.node,
+            "unixsocket": socket,
             "unixsocketperm": "700",
             "pidfile": self._pid_file,
             "loglevel": "warning",
@@ -144,13 +225,21 @@ class EmbeddedServer:
             "shutdown-on-sigterm": "force",
             "client-output-buffer-limit": "pubsub 128mb 0 0",
             "locale-collate": "C",
+            # XADD can keep a pointer to a freed node when it opens a new one (valkey-io/valkey#4705). With
+            # glibc that takes two entries of 128 KiB or more in nodes of their own, and is likeliest while
+            # loading. So entries share nodes until then; for good, that would keep trimmed ones in memory.
+            "stream-node-max-bytes": "0",
         }
         flags = [str(part) for name, value in options.items() for part in (f"--{name}", value)]
-        with self._log_file.open("wb") as output:
+        environment = {
+            name: text for name, text in os.environ.items() if not name.startswith(_ALLOCATOR_VARIABLES)
+        }
+        with (self._folder / server_log.NAME).open("wb") as output:
             # In sessions of their own, so that Ctrl-C leaves the store running while state is saved.
             self._server = server = subprocess.Popen(
                 [self._binary, *flags],
                 cwd=self._folder,
+                env=environment,
                 stdin=subprocess.DEVNULL,
                 stdout=output,
                 stderr=output,
@@ -164,26 +253,7 @@ class EmbeddedServer:
                 stderr=output,
                 start_new_session=True,
             )
-        while not await self._answers():
-            if server.poll() is not None:
-                raise TickvolError(f"the embedded store cannot start in {self._folder}: {self._last_words()}")
-            await asyncio.sleep(0.01)
-        folder = os.open(self._folder, os.O_RDONLY)
-        os.fsync(folder)  # The pid file must outlast a power cut, to tell of it.
-        os.close(folder)
-
-    async def _answers(self) -> bool:
-        with suppress(Unavailable):
-            connection = await Connection.open(self.address, self.address.node)
-            try:
-                return bool(await connection.send(("PING",)) == b"PONG")
-            finally:
-                connection.close()
-        return False
-
-    def _last_words(self) -> str:
-        lines = self._log_file.read_text(errors="replace").strip().splitlines()
-        return lines[-1].partition(" # ")[2] or lines[-1] if lines else "it gave no reason"
+        return server
 
     async def _stop(self) -> None:
         if (server := self._server) is None:
@@ -195,7 +265,9 @@ class EmbeddedServer:
             await asyncio.sleep(0.01)
         server.kill()
         server.wait()
-        self._server = None
+        self._server, self._audited = None, False
+        with suppress(OSError):
+            self._socket.unlink()
         if watchdog := getattr(self, "_watchdog", None):
             with watchdog:
                 watchdog.kill()
