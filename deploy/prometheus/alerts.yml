@@ -27,6 +27,30 @@ groups:
           summary: The store refuses ticks
           action: Give the store more memory or disk, or lower max_history. Never turn eviction on.
 
+      # The store's own alerts say more, where they apply.
+      - alert: TickvolNotReady
+        expr: tickvol_ready == 0 unless (tickvol_store_up == 0 or tickvol_store_writable == 0)
+        for: 3m
+        labels: {severity: critical}
+        annotations:
+          summary: "A tick sent to {{ $labels.instance }} would not come out"
+          action: Ask its /readyz, which names the cause. Its log and the workers' logs have the details.
+
+      - alert: TickvolActivityFailing
+        expr: tickvol_failing == 1 unless ignoring (activity) (tickvol_store_up == 0 or tickvol_store_writable == 0)
+        for: 30s
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.activity }} is failing in {{ $labels.instance }}"
+          action: Ask its /readyz for the cause. If the store refuses, check its ACL, its maxclients and any proxy's limits.
+
+      - alert: TickvolFaultsRecurring
+        expr: max by (job) (increase(tickvol_faults_total[30m])) > 20
+        labels: {severity: warning}
+        annotations:
+          summary: Activities keep failing and recovering
+          action: Search every process's log for "is failing", which gives each cause.
+
       - alert: TickvolStoreLostData
         expr: max by (job) (increase(tickvol_store_losses_total[15m])) > 0
         labels: {severity: warning}
@@ -85,6 +109,17 @@ groups:
         annotations:
           summary: "{{ $labels.symbol }} has stopped trading, so its figures are old"
           action: Check its feed. If its market is shut, give it a calendar; if it is gone for good, delete it.
+
+      # Every feed has a few late ticks. A lasting share means that the estimates rest on part of the trades.
+      - alert: TickvolTicksLate
+        expr: |
+          max by (job) (rate(tickvol_ticks_late_total[5m]))
+          / max by (job) (rate(tickvol_ticks_processed_total[5m])) > 0.05
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $value | humanizePercentage }} of ticks are dropped as late"
+          action: The `late` events name the symbols. Set reorder_window, keep to one producer a symbol, or delete the instrument before sending older ticks.
 
       - alert: TickvolInstrumentFailed
         expr: max by (job) (tickvol_instruments{status="failed"}) > 0

@@ -36,7 +36,8 @@ def test_every_metric_is_declared_from_the_start(scrapes):
 
 
 def test_every_metric_is_documented(scrapes):
-    manual = (Path(__file__).parents[2] / "docs" / "api.md").read_text()
+    docs = Path(__file__).parents[2] / "docs"
+    manual = (docs / "api.md").read_text() + (docs / "operations.md").read_text()
     assert [name for name in families(scrapes[0]) if f"`{name.removeprefix('tickvol_')}`" not in manual] == []
 
 

@@ -194,3 +194,53 @@ tests:
             exp_annotations:
               summary: The 90% range of WIDE over 1m is off by 8%
               action: *distrust
+
+  - name: a process that is not ready, for a cause that the store's alerts do not cover
+    interval: 30s
+    input_series:
+      - {series: 'tickvol_ready{job="t", instance="a"}', values: 1 0x20}
+      - {series: 'tickvol_ready{job="t", instance="b"}', values: 0x21}
+      - {series: 'tickvol_store_up{job="t", instance="b"}', values: 0x21}
+      - {series: 'tickvol_failing{job="t", instance="a", activity="Committing"}', values: _ 1x20}
+      - {series: 'tickvol_failing{job="t", instance="b", activity="The store"}', values: 1x21}
+      - {series: 'tickvol_faults_total{job="t", instance="a"}', values: 0 3x9 3+5x10}
+    alert_rule_test:
+      - {eval_time: 3m, alertname: TickvolNotReady}
+      - eval_time: 4m
+        alertname: TickvolNotReady
+        exp_alerts:
+          - exp_labels: {severity: critical, job: t, instance: a}
+            exp_annotations:
+              summary: A tick sent to a would not come out
+              action: Ask its /readyz, which names the cause. Its log and the workers' logs have the details.
+      - {eval_time: 30s, alertname: TickvolActivityFailing}
+      - eval_time: 2m
+        alertname: TickvolActivityFailing
+        exp_alerts:
+          - exp_labels: {severity: critical, job: t, instance: a, activity: Committing}
+            exp_annotations:
+              summary: Committing is failing in a
+              action: Ask its /readyz for the cause. If the store refuses, check its ACL, its maxclients and any proxy's limits.
+      - {eval_time: 4m, alertname: TickvolFaultsRecurring}
+      - eval_time: 10m
+        alertname: TickvolFaultsRecurring
+        exp_alerts:
+          - exp_labels: {severity: warning, job: t}
+            exp_annotations:
+              summary: Activities keep failing and recovering
+              action: Search every process's log for "is failing", which gives each cause.
+
+  - name: late ticks count only as a lasting share
+    interval: 30s
+    input_series:
+      - {series: 'tickvol_ticks_processed_total{job="t", instance="a"}', values: 0+1000x80}
+      - {series: 'tickvol_ticks_late_total{job="t", instance="a"}', values: 0+10x39 400+500x40}
+    alert_rule_test:
+      - {eval_time: 25m, alertname: TickvolTicksLate}
+      - eval_time: 38m
+        alertname: TickvolTicksLate
+        exp_alerts:
+          - exp_labels: {severity: warning, job: t}
+            exp_annotations:
+              summary: 50% of ticks are dropped as late
+              action: The `late` events name the symbols. Set reorder_window, keep to one producer a symbol, or delete the instrument before sending older ticks.

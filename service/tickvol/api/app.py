@@ -3,7 +3,7 @@
 import asyncio
 import logging
 from collections.abc import AsyncIterator, Awaitable, Callable, Sequence
-from contextlib import asynccontextmanager, suppress
+from contextlib import asynccontextmanager
 from functools import cache, partial
 from typing import Any
 
@@ -16,8 +16,9 @@ from starlette.types import ASGIApp, Receive, Scope, Send
 from tickvol.api import backup, metrics, page, rest, schemas
 from tickvol.api.access import Access
 from tickvol.api.feed import serve_feed
-from tickvol.api.hub import STORE_PATIENCE_SECONDS, Hub
+from tickvol.api.hub import Hub
 from tickvol.api.ingest import Ingest
+from tickvol.api.readiness import Readiness
 from tickvol.api.readings import Readings
 from tickvol.api.replies import Refusal, answer
 from tickvol.api.roster import Roster
@@ -72,7 +73,7 @@ class Application:
         self._store = store
         self._compiled = compiled
         self._api = api
-        self._stopping = False
+        self._readiness = Readiness(store, settings.role, compiled)
         self._open_sockets = 0
         self._access = Access(settings)
         self._roster = Roster(store, settings.stale_after)
@@ -95,7 +96,7 @@ class Application:
     @asynccontextmanager
     async def running(self) -> AsyncIterator[None]:
         jobs = (self._hub.follow, self._hub.watch_lag, self._roster.watch) if self._api else ()
-        tasks = [asyncio.create_task(_keep_running(job)) for job in jobs]
+        tasks = [asyncio.create_task(_keep_running(job)) for job in (*jobs, self._readiness.watch)]
         try:
             yield
         finally:
@@ -104,7 +105,7 @@ class Application:
             await asyncio.gather(*tasks, return_exceptions=True)
 
     async def drain(self, seconds: float) -> None:
-        self._stopping = True
+        self._readiness.stopping = True
         await self._ingest.drain(seconds)
 
     async def _dispatch(self, scope: Scope, receive: Receive, send: Send) -> None:
@@ -137,7 +138,7 @@ class Application:
     async def _serve_socket(self, scope: Scope) -> None:
         if (serve := self._sockets.get(scope["path"])) is None:
             raise Refusal(404, "there is no websocket at this path")
-        if self._stopping:
+        if self._readiness.stopping:
             raise Refusal(503, "the service is stopping")
         if self._open_sockets >= (limit := self._settings.max_connections):
             raise Refusal(503, f"the service is at its limit of {limit} websockets (max_connections)")
@@ -191,22 +192,18 @@ class Application:
         return answer({"status": "ok"})
 
     async def readiness(self) -> Response:
-        """The kernels are compiled and the store answers; otherwise 503."""
-        if self._stopping:
-            raise Refusal(503, "the service is stopping")
-        if not self._compiled.is_set():
-            raise Refusal(503, "the kernels are still compiling")
-        with suppress(StoreError, TimeoutError):
-            status = await asyncio.wait_for(self._store.status(), STORE_PATIENCE_SECONDS)
-            return answer({"status": "ready", "lag_seconds": status.lag_seconds})
-        raise Refusal(503, "the store is not answering")  # No more than that, since this needs no token.
+        """A tick sent now would come out, as far as this role goes; otherwise 503, with the cause."""
+        status, reason = await self._readiness.check()
+        if reason or status is None:
+            raise Refusal(503, reason or "the store is not answering")
+        return answer({"status": "ready", "lag_seconds": status.lag_seconds})
 
     async def prometheus_metrics(self) -> Response:
         """In Prometheus' text format."""
         text = await metrics.render(
             self._hub,
             self._settings.metric_symbols,
-            compiled=self._compiled.is_set(),
+            self._readiness,
             ingest_connections=len(self._ingest.sessions),
         )
         return _Exposition(text)

@@ -16,15 +16,16 @@ from prometheus_client.registry import Collector
 from prometheus_client.utils import floatToGoString
 
 from tickvol._spans import SECOND, format_span
-from tickvol.api.hub import STORE_PATIENCE_SECONDS, Hub
+from tickvol.api.hub import Hub
 from tickvol.api.ingest import REJECTION_CAUSES
+from tickvol.api.readiness import Readiness
 from tickvol.errors import StateError
 from tickvol.messages import Estimate, InstrumentReport
 from tickvol.store import Message, Status, StoreError
 
 VERSION = version("tickvol")
 STATUSES = ("warming", "live", "stale", "closed", "failed")
-EVENT_KINDS = ("outlier", "jump", "shift", "gap", "clock")
+EVENT_KINDS = ("outlier", "jump", "shift", "gap", "clock", "late")
 
 # Metric: (the store's name for it, help).
 _COUNTERS = {
@@ -43,6 +44,7 @@ _COUNTERS = {
     "leases_lost": ("leases_lost", "Partition leases that a worker lost."),
     "store_errors": ("store_errors", "Failed calls to the store."),
     "store_losses": ("store_losses", "Times that the store was found to have lost data."),
+    "faults": ("faults", "Times that an activity of any process began to fail lastingly."),
 }
 # Metric: (the store's prefix for it, label, the values declared from the start, help).
 _LABELLED_COUNTERS = {
@@ -72,7 +74,8 @@ _HISTOGRAMS = {
 # Metric: (labels, help).
 _GAUGES = {
     "build_info": ("version", "The running version."),
-    "ready": ("", "Whether the kernels are compiled and the store answers."),
+    "ready": ("", "Whether a tick sent now would come out, as /readyz says."),
+    "failing": ("activity", "1 for each activity that is failing in the process that answered."),
     "store_up": ("", "Whether the store answers."),
     "store_writable": ("", "Whether the store takes writes; 0 when it is full."),
     "lag_seconds": ("", "How far the workers are behind ingest."),
@@ -218,9 +221,8 @@ def _instrument_gauges(hub: Hub, labelled: int) -> Iterator[_Sample]:
             yield "last_event_timestamp_seconds", (symbol, kind), seen_at
 
 
-async def _read_store(hub: Hub, labelled: int, snapshot: Snapshot) -> None:
+async def _read_store(hub: Hub, labelled: int, status: Status, snapshot: Snapshot) -> None:
     store = hub.store
-    status = await asyncio.wait_for(store.status(), STORE_PATIENCE_SECONDS)
     snapshot.gauges += (*_store_gauges(status), *_process_gauges(await store.processes()))
     await hub.roster.refresh(exact=True)
     symbols = sorted(hub.roster.activity)[:labelled]
@@ -228,14 +230,17 @@ async def _read_store(hub: Hub, labelled: int, snapshot: Snapshot) -> None:
     snapshot.totals = await store.counters.read()
 
 
-async def render(hub: Hub, labelled: int, *, compiled: bool, ingest_connections: int) -> bytes:
+async def render(hub: Hub, labelled: int, readiness: Readiness, *, ingest_connections: int) -> bytes:
     snapshot = Snapshot()
-    with suppress(StoreError, StateError, TimeoutError):
-        await _read_store(hub, labelled, snapshot)
+    status, unready = await readiness.check()
+    if status:
+        with suppress(StoreError, StateError, TimeoutError):
+            await _read_store(hub, labelled, status, snapshot)
     up = snapshot.totals is not None
     snapshot.gauges += (
         ("build_info", (VERSION,), 1),
-        ("ready", (), up and compiled),
+        ("ready", (), unready is None),
+        *(("failing", (activity,), 1) for activity in hub.store.health.faults),
         ("store_up", (), up),
         ("subscribers", (), len(hub.subscribers)),
         ("ingest_connections", (), ingest_connections),

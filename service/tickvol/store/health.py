@@ -12,6 +12,8 @@ log = logging.getLogger("tickvol.store")
 
 STORE = "The store"
 """The activity that fails when the store cannot be used at all."""
+PROCESSING = "Processing ticks"
+"""The activity that fails when any worker does, in whichever process."""
 _REACHING = "Reaching the store"
 
 # All tuned.
@@ -77,6 +79,16 @@ class Health:
         """As `fail`, but the fault lapses unless it recurs within this time."""
         self.fail(activity, reason)
         self._lapses_at[activity] = time.monotonic() + seconds
+
+    def summary(self, *, own: bool = False) -> str | None:
+        """The oldest fault, which is the likeliest cause of any others, as a clause.
+
+        With `own`, what was learnt of other processes is left out, or two could keep each other unready.
+        """
+        for activity, reason in self.faults.items():
+            if not (own and activity == PROCESSING):
+                return f"{activity[0].lower()}{activity[1:]} is failing: {reason}"
+        return None
 
     def refused(self, request: str, slot: int, error: StoreError) -> None:
         """Notes that a kind of request has failed. It becomes a fault if that goes on."""
