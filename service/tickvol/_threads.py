@@ -4,6 +4,7 @@ import asyncio
 import threading
 from collections.abc import Callable
 from concurrent.futures import Future
+from contextlib import suppress
 from typing import TypeVar
 
 _T = TypeVar("_T")
@@ -23,6 +24,17 @@ async def in_background(work: Callable[[], _T]) -> _T:
 
     threading.Thread(target=run, name=_NAME, daemon=True).start()
     return await asyncio.wrap_future(outcome)
+
+
+async def to_completion(work: Callable[[], _T]) -> _T:
+    """Runs `work` in a thread. Cancelling waits for it to end, so the caller may then use what it changes."""
+    running = asyncio.get_running_loop().run_in_executor(None, work)
+    try:
+        return await asyncio.shield(running)
+    finally:
+        while not running.done():
+            with suppress(asyncio.CancelledError):
+                await asyncio.wait([running])
 
 
 def still_working() -> bool:

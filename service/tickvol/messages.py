@@ -61,7 +61,7 @@ class Event(Struct, tag_field="type", tag="event", omit_defaults=True):
     sigmas: float | None = None
     """outlier, jump: that move, in usual moves."""
     prints: int | None = None
-    """outlier: how many prints were set aside. jump: how many confirmed it."""
+    """outlier: how many prints were set aside. jump: how many confirmed it. late: how many were dropped."""
     stamp_ns: int | None = None
     """outlier by time: the timestamp that later trades refuted."""
     tail_probability: float | None = None
@@ -77,11 +77,13 @@ class Event(Struct, tag_field="type", tag="event", omit_defaults=True):
     from_ts_ns: int | None = None
     """gap: the last trade before it."""
     seconds: float | None = None
-    """gap: its length."""
+    """gap: its length. late: how far behind the worst was."""
     clock: str | None = None
     """clock: the clock from now on, such as `time:5s`."""
     previous_clock: str | None = None
     """clock: the clock until now."""
+    remedy: str | None = None
+    """late: what to do about it."""
 
 
 class Forecast(Struct):

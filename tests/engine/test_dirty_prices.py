@@ -123,3 +123,45 @@ def test_prices_at_random_over_every_magnitude_leave_all_finite_and_it_recovers(
     figures = [(each.vol, each.vol_hi, each.next.q99) for each in estimates(messages)[50:]]
     assert np.isfinite(np.array(figures, float)).all()
     assert estimates(messages)[-1].vol == pytest.approx(0.6, rel=0.3)
+
+
+def assert_recovered(clean, dirty, from_seconds):
+    """An hour on, the level and the forecasts are within 25% of those of an undisturbed run."""
+    for horizon in (60, 300):
+        good, bad = (table(each, horizon * SECOND) for each in (clean, dirty))
+        late = [each["ts_ns"] > START_NS + (from_seconds + 3_500) * SECOND for each in (good, bad)]
+        assert bad["vol"][late[1]].mean() == pytest.approx(good["vol"][late[0]].mean(), rel=0.25)
+        ratio = bad["variance"][late[1]].mean() / good["variance"][late[0]].mean()
+        assert np.sqrt(ratio) == pytest.approx(1, abs=0.25)
+
+
+@pytest.mark.parametrize("price", [1e-300, 50, 1e300])
+@pytest.mark.parametrize("prints", [1, 5, 50])
+def test_first_prices_of_any_magnitude_are_soon_forgotten(calm, price, prints):
+    dirty = calm.copy()
+    dirty["price"][:prints] = price
+    assert_recovered(calm, dirty, 0)
+    messages, _ = run(dirty[:1_000])
+    assert events(messages, "outlier", cause="price") or events(messages, "jump")
+    assert all(each.vol for each in estimates(messages)[-100:])
+
+
+@pytest.mark.parametrize(("gap", "prints"), [(0.05, 10), (0.05, 1), (0.003, 5), (10, 50)])
+def test_two_feeds_at_different_prices_under_one_symbol_do_no_lasting_harm(gap, prints):
+    clean = market(9, 5_400, pace=10, spread=0, leverage=0, bounce=2e-5).records
+    seconds, dirty = (clean["ts_ns"] - START_NS) / SECOND, clean.copy()
+    dirty["price"][(seconds > 1_800) & (seconds < 1_900) & (np.arange(len(clean)) // prints % 2 == 1)] *= (
+        1 + gap
+    )
+    assert_recovered(clean, dirty, 1_800)
+    messages, _ = run(dirty)
+    assert len(events(messages, "outlier", cause="price")) > 5 > len(events(messages, "jump"))
+
+
+def test_a_price_that_jumps_away_and_back_and_away_for_good_is_followed(calm):
+    moved = calm.copy()
+    moved["price"][9_000:9_020] *= 1.05
+    moved["price"][9_040:] *= 1.05
+    messages, _ = run(moved[:9_200])
+    assert len(events(messages, "jump")) == 3
+    assert estimates(messages)[-1].price == pytest.approx(moved["price"][9_199], rel=2e-3)

@@ -3,7 +3,8 @@ import pytest
 
 from tests.support.engines import engine, estimates, events, feed, run, signal, vol_at
 from tests.support.markets import SECOND, START_NS, market, trades
-from tickvol._batch import Kind
+from tickvol._batch import Kind, TickBatch
+from tickvol.engine import flag_stamped_ahead
 
 DAY = 86_400
 
@@ -87,7 +88,10 @@ def test_resent_trades_are_told_by_id(calm):
 
 def test_a_resend_longer_than_the_memory_of_ids_applies_nothing_twice(calm):
     messages, report = run(np.concatenate([calm[:3_000], calm[1_000:]]), clock="ticks:50")
-    assert (messages, report.duplicates + report.late) == (run(calm, clock="ticks:50")[0], 2_000)
+    assert report.duplicates + report.late == 2_000
+    assert [(each.ts_ns, each.vol) for each in estimates(messages)] == [
+        (each.ts_ns, each.vol) for each in estimates(run(calm, clock="ticks:50")[0])
+    ]
 
 
 @pytest.mark.parametrize("ids", [0, 7])
@@ -199,3 +203,59 @@ def test_warming_shows_progress_and_ends(gap, live_within):
     assert all(
         each.status == "live" and each.progress is None and each.vol > 0 for each in found[len(warming) :]
     )
+
+
+def live(records, wall_ns, **settings):
+    """As `run`, for records that were stored at those times by the wall clock."""
+    running = engine(**settings)
+    batch = flag_stamped_ahead(TickBatch(["A"], records), wall_ns.tolist(), [1] * len(records))
+    return running.process(batch).messages(), running.report("A")
+
+
+@pytest.mark.parametrize("window", ["0s", "1s"])
+@pytest.mark.parametrize("ahead", [30, 59 * 60])
+@pytest.mark.parametrize(("place", "count"), [(0, 3), (0, 200), (3_000, 3), (3_000, 200)])
+def test_the_wall_clock_refutes_a_run_of_stamps_ahead_of_it(calm, place, count, ahead, window):
+    dirty = calm.copy()
+    dirty["ts_ns"][place : place + count] += ahead * SECOND
+    messages, report = live(dirty, calm["ts_ns"], reorder_window=window)
+    assert report.late <= 5 or (ahead, window) == (30, "1s")
+    assert events(messages, "outlier", cause="time") or (ahead, window) == (30, "1s")
+    assert calm["ts_ns"][-30] < estimates(messages)[-1].ts_ns <= calm["ts_ns"][-1]
+    assert estimates(messages)[-1].vol == pytest.approx(0.6, rel=0.25)
+    assert report.scorecard[0].forecasts > 1_000
+    if place and count == 3 and ahead > 30:
+        assert not events(messages, "gap")
+        assert max(each.ts_ns for each in messages) <= calm["ts_ns"][-1]
+
+
+def test_a_feed_whose_clock_steps_ahead_for_good_gives_what_a_replay_gives(calm):
+    stepped = calm.copy()
+    stepped["ts_ns"][3_000:] += 120 * SECOND
+    assert live(stepped, calm["ts_ns"])[0] == run(stepped)[0]
+
+
+def test_two_producers_out_of_step_raise_an_event_that_names_the_remedy():
+    records = market(8, 120, pace=40).records
+    arrival = records["ts_ns"] + np.arange(len(records)) % 2 * 300_000_000
+    messages, report = run(records[np.argsort(arrival)])
+    found = events(messages, "late")
+    assert 1 <= len(found) <= 4 and report.late > 2_000
+    assert 0.2 < found[0].seconds <= 0.3
+    assert "reorder_window by 500ms" in found[0].remedy
+    assert not events(run(records[np.argsort(arrival)], reorder_window="500ms")[0], "late")
+
+
+def test_a_file_older_than_the_instrument_raises_an_event_and_strays_do_not(calm):
+    found = events(run(np.concatenate([calm[5_000:], calm[:2_000]]))[0], "late")
+    assert 1 <= len(found) <= 4 and "delete it" in found[0].remedy
+    strays = calm.copy()
+    strays["ts_ns"][100::100] -= 5 * SECOND
+    assert not events(run(strays)[0], "late")
+
+
+def test_a_record_of_an_unknown_kind_is_an_error(calm):
+    odd = calm[:10].copy()
+    odd["kind"][5] = 9
+    with pytest.raises(ValueError, match="unknown kind"):
+        run(odd)

@@ -56,6 +56,17 @@ def begin(state: Record) -> None:
 
 
 @lean_kernel
+def forget(state: Record) -> None:
+    """Go back to the prior weights, and drop the forecasts that wait for their returns."""
+    state.pending, state.lessons = 0, 0.0
+    for k in range(_FREE):
+        state.learnt[k] = 0.0
+        for j in range(_FREE):
+            state.doubt[k, j] = 0.0
+    begin(state)
+
+
+@lean_kernel
 def combine(state: Record) -> float:
     state.total, exponent = 1e-300, 0.0
     for i in range(VARIANCES):

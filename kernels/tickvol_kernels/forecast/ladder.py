@@ -32,6 +32,7 @@ _MEDIAN_TRADES = 11.0  # from simulation: the median of five keeps half of a noi
 _GAIN_BEYOND_MEDIANS = 0.35  # Below this gain, bounce is too large for a median to remove.
 _BAND = 1.55  # deviations for 90%. The priors lean wide, so a normal's 1.645 covers too much in simulation.
 _WIDEST_SD = 3.0  # of the log-variance
+_FALSE_START_AGES, _FALSE_START_RATIO = (300.0, 600.0, 1_200.0, 2_400.0), 12.0
 _WARM_BARS, _WARM_RETURNS, _WARM_SECONDS, _WARM_BARS_IF_BRIEF = 20, 5, 60.0, 500
 
 RUNG = layout(*measures.FIELDS, *blend.FIELDS, *scorecard.FIELDS)
@@ -46,6 +47,7 @@ RESULT = layout(
     *floats("price log_return progress seconds"),
     *floats("rate rate_lo rate_hi"),  # variance per second
     *floats("level_unit step_unit"),  # turn a filter's output into a rate, and into the next step's variance
+    ("withheld", "<i8"),  # 1 if the figures were not finite
 )
 
 
@@ -127,11 +129,33 @@ def _climb(
 
 
 @lean_kernel
+def _drop_false_start(outlook: Record, rungs: Records, seconds: float) -> None:
+    """Forget a young instrument's realised variances if they dwarf its level now.
+
+    Until the screen knows the usual move, it lets bad prices through. The filters soon recover from them,
+    but a mean over the instrument's whole life would not for days.
+    """
+    for age in _FALSE_START_AGES:
+        if outlook.open_seconds < age <= outlook.open_seconds + seconds and (
+            measures.long_run_rate(rungs[_MINUTE_RUNG]) > _FALSE_START_RATIO * outlook.last_rate > 0
+        ):
+            for rung in range(RUNGS):
+                measures.forget(rungs[rung])
+                blend.forget(rungs[rung])
+
+
+@lean_kernel
 def _take_in(outlook: Record, rungs: Records, bar: Record, named: bool) -> None:
     if outlook.bars == 0:
         for rung in range(RUNGS):
             blend.begin(rungs[rung])
+    if bar.end_ns < outlook.end_ns:  # A leap in time was taken back, and these returns will never be known.
+        for rung in range(RUNGS):
+            rungs[rung].pending = rungs[rung].mark_ns = 0
+            for slot in range(OVERLAP):
+                rungs[rung].made_ns[slot] = 0
     outlook.bars += 1
+    _drop_false_start(outlook, rungs, bar.seconds)
     outlook.open_seconds += bar.seconds
     long_enough = max(outlook.open_seconds / _WARM_SECONDS, outlook.bars / _WARM_BARS_IF_BRIEF)
     warmth = min(outlook.bars / _WARM_BARS, bar.started / _WARM_RETURNS, long_enough, 1.0)
@@ -213,6 +237,7 @@ def forecast_bars(
         result.level_unit = bar.to_rate * (1.0 if bar.in_tick_time else bar.season_now)
         result.step_unit = result.level_unit * bar.next_seconds
         result.rate = result.rate_lo = result.rate_hi = math.nan
+        result.withheld = 0
         if bar.started:
             unit = result.level_unit / bar.season_now
             other = particle if particle[i, LEVEL] > 0 else gaussian
@@ -232,7 +257,7 @@ def forecast_bars(
             result.rate_hi = result.rate * math.exp(_BAND * sd)
             if not (result.rate_lo > 0 and result.rate_hi + outlook.ladder[VARIANCE, RUNGS - 1] < 1e100):
                 result.rate = result.rate_lo = result.rate_hi = math.nan
-                outlook.broken = 1
+                result.withheld = 1
                 withheld += 1
         for row in range(3):
             for rung in range(RUNGS):

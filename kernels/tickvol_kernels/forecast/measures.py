@@ -49,6 +49,15 @@ def measure(state: Record, rung: int, bar: Record, fine: float, coarse: float, a
 
 
 @lean_kernel
+def forget(state: Record) -> None:
+    """Let the next bar replace every mean."""
+    for scale in range(_SCALES):
+        state.drift[scale] = state.drift_seconds[scale] = 0.0
+        for memory in range(_MEMORIES):
+            state.filled[memory] = state.realised[scale, memory] = 0.0
+
+
+@lean_kernel
 def long_run_rate(state: Record) -> float:
     return state.realised[0, _MEMORIES - 2]
 

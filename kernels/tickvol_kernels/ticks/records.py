@@ -12,8 +12,11 @@ Records = NDArray[Any]
 
 SECOND = 10**9
 TRADE, CLOCK, GAP = range(3)  # kinds of input record
+TRADE_AHEAD = 255  # a trade that was stamped ahead of the wall clock; never in the log
 AUTO, WALL_TIME, TICK_TIME, EVERY_TRADE = range(4)  # clocks
-BAD_PRICE, BAD_TIME, BAD_RETURN, JUMP, SHIFT, SOURCE_GAP, SILENCE, NEW_CLOCK = range(8)  # kinds of event
+BAD_PRICE, BAD_TIME, BAD_RETURN, JUMP, SHIFT, SOURCE_GAP, SILENCE, NEW_CLOCK, LATE = range(
+    9
+)  # kinds of event
 
 # Parts of the method that can be switched off, to measure what each adds.
 SCREEN, MEDIAN, NOISE, SEASON, TAILS, LEVERAGE, FILTERS, REALISED, ACTIVITY, LEARNING = (
@@ -90,6 +93,11 @@ def new_event(events: Records, written: NDArray[np.int64], instrument: int, kind
     event.ts_ns = ts_ns
     event.position = written[BARS]
     return event
+
+
+@lean_kernel
+def is_trade(kind: int) -> bool:
+    return kind in (TRADE, TRADE_AHEAD)
 
 
 @lean_kernel

@@ -1,7 +1,7 @@
 """Putting one instrument's trades in time order, within a window."""
 
 from tickvol_kernels._jit import lean_kernel
-from tickvol_kernels.ticks.records import CLOCK, SECOND, TRADE, Records
+from tickvol_kernels.ticks.records import CLOCK, SECOND, Records, is_trade
 
 MOST_WAITING = 16_384
 
@@ -18,13 +18,13 @@ def reorder(
     first, stop, count = 0, waiting, 0
     for i in range(len(records)):
         ts_ns, kind = records[i].ts_ns, records[i].kind
-        until_ns = ts_ns - window_ns if kind <= CLOCK else 0
-        if kind == TRADE and stop > first and queue[stop - 1].ts_ns - ts_ns > window_ns + 60 * SECOND:
+        until_ns = ts_ns - window_ns if kind == CLOCK or is_trade(kind) else 0
+        if is_trade(kind) and stop > first and queue[stop - 1].ts_ns - ts_ns > window_ns + 60 * SECOND:
             until_ns = queue[stop - 1].ts_ns  # One of the two stamps is wild: let the next stage judge.
         while first < stop and (queue[first].ts_ns <= until_ns or stop - first >= MOST_WAITING):
             out[count] = queue[first]
             first, count = first + 1, count + 1
-        if kind == TRADE:
+        if is_trade(kind):
             slot = stop
             while slot > first and queue[slot - 1].ts_ns > ts_ns:
                 queue[slot] = queue[slot - 1]

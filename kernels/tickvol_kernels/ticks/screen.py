@@ -16,6 +16,7 @@ from tickvol_kernels.ticks.records import (
     clamp,
     floats,
     integers,
+    layout,
     new_event,
 )
 
@@ -37,13 +38,26 @@ FIELDS = [
     ("grid_votes", "<i8"),
 ]
 
+_RIVAL_NS = 60 * SECOND  # for which a second level of price is remembered
+_LONGEST_HOLD_NS = 30 * SECOND  # of prints at that level
+
+RIVAL = layout(
+    ("move", "<f8"),  # from the accepted price to the level last set aside or left by a jump
+    ("growth", "<f8"),  # the factor by which that run of prints raised `usual_square`
+    ("seen_ns", "<i8"),
+    ("returning", "<i8"),  # 1 if the run being held is at that level
+    ("accepted", "<i8"),  # the count of accepted prints at the last jump
+    ("patience", "<i8"),  # prints needed to confirm a move to it
+)
+
 HELD, ACCEPTED, JUMPED, REBASED = range(4)
 
 
 @lean_kernel
 def _log_price(state: Record, price: float) -> float:
     # Dividing first keeps returns exact whatever the price's magnitude.
-    return math.log(clamp(price / state.anchor, 1e-300, 1e300))
+    ratio = price / state.anchor
+    return math.log(ratio) if 1e-300 < ratio < 1e300 else math.log(price) - math.log(state.anchor)
 
 
 @lean_kernel
@@ -121,7 +135,19 @@ def _confirm(state: Record, events: Records, written: NDArray[np.int64], ts_ns: 
 
 
 @lean_kernel
-def screen(state: Record, events: Records, written: NDArray[np.int64], ts_ns: int, price: float) -> int:
+def _is_rival(state: Record, rival: Record, ts_ns: int, move: float) -> bool:
+    """Whether a print is at the level last set aside or left: the mark of two feeds under one symbol."""
+    return (
+        abs(move - rival.move) < 0.15 * abs(rival.move)
+        and abs(ts_ns - rival.seen_ns) < _RIVAL_NS
+        and move * move * rival.growth > _FAR * _FAR * state.usual_square
+    )
+
+
+@lean_kernel
+def screen(
+    state: Record, rival: Record, events: Records, written: NDArray[np.int64], ts_ns: int, price: float
+) -> int:
     """Judge one print. Unless it is HELD, the state's price is then the one to use."""
     if state.accepted == 0:
         state.anchor = state.price = price
@@ -130,12 +156,25 @@ def screen(state: Record, events: Records, written: NDArray[np.int64], ts_ns: in
     log_price = state.log_price if price == state.price else _log_price(state, price)
     move = log_price - state.log_price
     sigmas = abs(move) / _usual_move(state, ts_ns) if move != 0 and not state.without & SCREEN else 0.0
-    if state.held and move / state.held_move > 0.5:  # It is nearer the held price than the old one.
+    at_rival = _is_rival(state, rival, ts_ns, move)
+    if at_rival or (state.held and move / state.held_move > 0.5):  # It is nearer the held price than the old.
         sigmas = max(sigmas, 2 * _FAR)
-    elif state.held and (sigmas <= _FAR or move * state.held_move < 0):
+    if state.held and not move / state.held_move > 0.5 and (sigmas <= _FAR or move * state.held_move < 0):
+        rival.move, rival.seen_ns = state.held_move, ts_ns
+        at_rival = False
         _report(state, events, written, BAD_PRICE, ts_ns)
-    if move != 0:
+    if sigmas > _FAR and state.held == 0:
+        rival.returning = at_rival
+        if at_rival:  # The last run was no sign of a wider market, so what it taught is taken back.
+            state.usual_square /= rival.growth
+        else:
+            rival.move, rival.patience = 0.0, 0
+        rival.growth = 1.0
+    if move != 0 and not at_rival:
+        before = state.usual_square
         _learn_move(state, move)
+        change = state.usual_square / before
+        rival.growth = max(rival.growth * (change if sigmas > _FAR else min(change, 1.0)), 1.0)
     if sigmas <= _FAR:
         _accept(state, ts_ns, price, log_price)
         return ACCEPTED
@@ -150,4 +189,9 @@ def screen(state: Record, events: Records, written: NDArray[np.int64], ts_ns: in
     state.held_before = move
     if state.held < (_PRINTS_TO_CONFIRM if sigmas < _VERY_FAR else _PRINTS_TO_CONFIRM_VERY_FAR):
         return HELD
+    if at_rival and state.held < rival.patience and ts_ns - state.held_ns < _LONGEST_HOLD_NS:
+        return HELD
+    # A jump that is undone was a run from another feed, and the next must last three times as long.
+    rival.patience = 3 * (state.accepted - rival.accepted + state.held) if rival.returning else 0
+    rival.move, rival.seen_ns, rival.accepted = -state.held_move, ts_ns, state.accepted
     return _confirm(state, events, written, ts_ns)

@@ -167,7 +167,7 @@ def _turn_to(state: Record, new_bin: int) -> None:
 def _mark(state: Record, bar: Record) -> None:
     if bar.closed_seconds > _CLOSURE_SECONDS:
         _learn_closure(state, bar)
-    if (bar.end_ns - 1) // _BIN_NS > state.bin or state.factor == 0:
+    if (bar.end_ns - 1) // _BIN_NS > state.bin or bar.end_ns // _BIN_NS < state.bin or state.factor == 0:
         _turn_to(state, (bar.end_ns - 1) // _BIN_NS)
     state.pooled_seconds += bar.seconds
     state.pooled_factor += bar.seconds * state.factor

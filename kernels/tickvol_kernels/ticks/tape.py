@@ -12,16 +12,19 @@ from tickvol_kernels.ticks.records import (
     BARS,
     CLOCK,
     EVENTS,
+    GAP,
+    LATE,
     NEW_CLOCK,
     SECOND,
     SILENCE,
     SOURCE_GAP,
-    TRADE,
+    TRADE_AHEAD,
     WALL_TIME,
     Record,
     Records,
     floats,
     integers,
+    is_trade,
     layout,
     new_event,
 )
@@ -30,7 +33,19 @@ _LEAP_SECONDS, SILENCE_SECONDS = 10.0, 300.0  # at least
 _USUAL_WAITS = 30  # or this many times the usual wait, if that is longer
 _FIRST_SILENCE_SECONDS = 7 * 86_400.0
 _TRADES_TO_CONFIRM = 3  # a leap, itself included
-ROOM = 32  # More rows than one record can give.
+_TRADES_TO_CONFIRM_AHEAD = 32  # one that the wall clock contradicts
+ROOM = 8 * _TRADES_TO_CONFIRM_AHEAD  # More rows than one record can give.
+_LATE_MEMORY, _LATE_SHARE, _LEAST_LATE = 100, 0.1, 10  # trades; then the share and number worth an event
+_LATE_QUIET_NS = 600 * SECOND  # between such events, unless ten times as many are late
+
+ORDER = layout(
+    ("leap_ns", "<i8", (_TRADES_TO_CONFIRM_AHEAD,)),
+    ("leap_price", "<f8", (_TRADES_TO_CONFIRM_AHEAD,)),
+    ("ahead", "<i8"),  # 1 if the last trade queued was stamped ahead of the wall clock
+    ("leapt_from_ns", "<i8"),  # the stamp before a leap ahead of the wall clock that was accepted, or 0
+    *integers("unreported reported reported_ns"),
+    *floats("late_share worst_lateness"),
+)
 
 TAPE = layout(
     *integers("instrument without seq ticks late duplicates latest_ns waits leaps"),
@@ -80,28 +95,39 @@ def _note_wait(state: Record, events: Records, written: Written, ts_ns: int) -> 
 
 
 @lean_kernel
-def _admit(state: Record, bars: Records, events: Records, written: Written, ts_ns: int, price: float) -> None:
+def _admit(
+    state: Record, rival: Record, bars: Records, events: Records, written: Written, ts_ns: int, price: float
+) -> None:
     if state.accepted and ts_ns > state.latest_ns:
         _close_if_due(state, bars, events, written, ts_ns)
         _note_wait(state, events, written, ts_ns)
     state.latest_ns = ts_ns
-    verdict = screen.screen(state, events, written, ts_ns, price)
+    verdict = screen.screen(state, rival, events, written, ts_ns, price)
     if verdict != screen.HELD and sampling.add_trade(state, ts_ns, verdict):
         sampling.close_bar(state, bars, events, written)
 
 
 @lean_kernel
-def _release(state: Record, bars: Records, events: Records, written: Written, now_ns: int) -> None:
+def _release(
+    state: Record, order: Record, rival: Record, bars: Records, events: Records, written: Written, now_ns: int
+) -> None:
     """Admit waiting trades that are no leap, or that later trades or the clock have confirmed."""
     while state.leaps:
-        ts_ns, price = state.leap_ns[0], state.leap_price[0]
+        ts_ns, price = order.leap_ns[0], order.leap_price[0]
         leaps = state.accepted > 0 and ts_ns - state.latest_ns > _longest_usual_ns(state, _LEAP_SECONDS)
-        if leaps and state.leaps < _TRADES_TO_CONFIRM and ts_ns > now_ns:
+        needed = _TRADES_TO_CONFIRM_AHEAD if order.ahead and not order.leapt_from_ns else _TRADES_TO_CONFIRM
+        if leaps and state.leaps < needed and ts_ns > now_ns:
             return
+        if not order.ahead:
+            order.leapt_from_ns = 0
+        elif not order.leapt_from_ns and (
+            state.accepted == 0 or ts_ns - state.latest_ns > _LEAP_SECONDS * SECOND
+        ):
+            order.leapt_from_ns = max(state.latest_ns, 1)
         state.leaps -= 1
         for i in range(state.leaps):
-            state.leap_ns[i], state.leap_price[i] = state.leap_ns[i + 1], state.leap_price[i + 1]
-        _admit(state, bars, events, written, ts_ns, price)
+            order.leap_ns[i], order.leap_price[i] = order.leap_ns[i + 1], order.leap_price[i + 1]
+        _admit(state, rival, bars, events, written, ts_ns, price)
 
 
 @lean_kernel
@@ -124,27 +150,63 @@ def _began_in_the_future(state: Record, ts_ns: int) -> bool:
 
 
 @lean_kernel
-def _queue(state: Record, tables: Record, events: Records, written: Written, record: Record) -> None:
-    ts_ns = record.ts_ns
+def _drop_as_late(state: Record, order: Record, events: Records, written: Written, behind_ns: int) -> None:
+    """Count a late trade, and raise an event if they have become a real share of the feed."""
+    state.late += 1
+    if order.late_share < 0.1 / _LATE_MEMORY:  # Those before it were strays.
+        order.unreported, order.worst_lateness = 0, 0.0
+    order.unreported += 1
+    order.late_share += 1 / _LATE_MEMORY
+    order.worst_lateness = max(order.worst_lateness, behind_ns / SECOND)
+    lately = state.latest_ns - order.reported_ns < _LATE_QUIET_NS
+    if order.late_share >= _LATE_SHARE and order.unreported >= (
+        10 * order.reported if lately else _LEAST_LATE
+    ):
+        event = new_event(events, written, state.instrument, LATE, state.latest_ns)
+        event.count, event.evidence = order.unreported, order.worst_lateness
+        order.reported, order.reported_ns = order.unreported, state.latest_ns
+        order.unreported, order.worst_lateness = 0, 0.0
+
+
+@lean_kernel
+def _go_back(state: Record, ts_ns: int) -> None:
+    """Take back a leap in time. The open bar is dropped, and the move to the next price is no return."""
+    state.latest_ns = state.accepted_ns = state.changed_ns = state.held_ns = ts_ns
+    state.bar_stamp_ns = state.last_stamp_ns = state.last_end_ns = ts_ns
+    state.bar_trades = state.bar_stamps = state.closed_ns = 0
+    state.reopening = 1
+
+
+@lean_kernel
+def _queue(
+    state: Record, order: Record, tables: Record, events: Records, written: Written, record: Record
+) -> None:
+    ts_ns, ahead = record.ts_ns, record.kind == TRADE_AHEAD
     state.ticks += 1
+    order.late_share *= 1 - 1 / _LATE_MEMORY if order.late_share > 1e-9 else 0.0
     if ids.is_duplicate(state, tables, record.id, record.price, ts_ns - state.latest_ns):
         state.duplicates += 1
         return
     if state.accepted and ts_ns < state.latest_ns:
-        if not _began_in_the_future(state, ts_ns):
-            state.late += 1
+        if not ahead and 0 < order.leapt_from_ns <= ts_ns < state.latest_ns - _LEAP_SECONDS * SECOND / 2:
+            _refute(state, events, written, ts_ns, state.latest_ns, state.price)
+            _go_back(state, ts_ns)
+        elif _began_in_the_future(state, ts_ns):
+            _refute(state, events, written, ts_ns, state.latest_ns, state.price)
+            state.outliers += state.accepted + state.held - 1
+            state.accepted = state.held = state.bar_trades = state.last_end_ns = state.early_run = 0
+            state.log_price = 0.0
+        else:
+            _drop_as_late(state, order, events, written, state.latest_ns - ts_ns)
             return
-        _refute(state, events, written, ts_ns, state.latest_ns, state.price)
-        state.outliers += state.accepted + state.held - 1
-        state.accepted = state.held = state.bar_trades = state.last_end_ns = state.early_run = 0
-        state.log_price = 0.0
-    while state.leaps and ts_ns < state.leap_ns[state.leaps - 1]:
-        if state.leap_ns[state.leaps - 1] - ts_ns < _longest_usual_ns(state, _LEAP_SECONDS) / 2:
-            state.late += 1
+    while state.leaps and ts_ns < order.leap_ns[state.leaps - 1]:
+        behind_ns = order.leap_ns[state.leaps - 1] - ts_ns
+        if behind_ns < _longest_usual_ns(state, _LEAP_SECONDS) / 2 and ahead >= order.ahead:
+            _drop_as_late(state, order, events, written, behind_ns)
             return
         state.leaps -= 1
-        _refute(state, events, written, ts_ns, state.leap_ns[state.leaps], state.leap_price[state.leaps])
-    state.leap_ns[state.leaps], state.leap_price[state.leaps] = ts_ns, record.price
+        _refute(state, events, written, ts_ns, order.leap_ns[state.leaps], order.leap_price[state.leaps])
+    order.leap_ns[state.leaps], order.leap_price[state.leaps], order.ahead = ts_ns, record.price, ahead
     state.leaps += 1
 
 
@@ -160,6 +222,8 @@ def _announce_clock(state: Record, events: Records, written: Written) -> None:
 def read_tape(
     states: Records,
     id_tables: Records,
+    orders: Records,
+    rivals: Records,
     instruments: NDArray[np.int64],
     records: Records,
     bars: Records,
@@ -172,18 +236,20 @@ def read_tape(
             return i
         record = records[i]
         instrument = instruments[record.symbol]
-        if instrument < 0 or (record.kind != TRADE and states[instrument].ticks == 0):
+        if instrument < 0 or (not is_trade(record.kind) and states[instrument].ticks == 0):
             continue
         state = states[instrument]
         if state.clock_changed:
             _announce_clock(state, events, written)
-        if record.kind == TRADE:
-            _queue(state, id_tables[instrument], events, written, record)
-        elif record.kind != CLOCK:
+        if is_trade(record.kind):
+            _queue(state, orders[instrument], id_tables[instrument], events, written, record)
+        elif record.kind == GAP:
             event = new_event(events, written, instrument, SOURCE_GAP, record.ts_ns)
             event.stamp_ns, event.evidence = state.latest_ns, record.size
+        elif record.kind != CLOCK:
+            raise ValueError("a record is of an unknown kind")
         now_ns = record.ts_ns if record.kind == CLOCK else 0
-        _release(state, bars, events, written, now_ns)
+        _release(state, orders[instrument], rivals[instrument], bars, events, written, now_ns)
         if now_ns:
             _close_if_due(state, bars, events, written, now_ns)
     return len(records)
@@ -206,7 +272,9 @@ def set_clock(states: Records, row: int, clock: int, size: int) -> None:
 
 
 @lean_kernel
-def read_activity(states: Records, outlooks: Records, rows: NDArray[np.int64], out: Records) -> None:
+def read_activity(
+    states: Records, orders: Records, outlooks: Records, rows: NDArray[np.int64], out: Records
+) -> None:
     for i in range(len(rows)):
         state, each = states[rows[i]], out[i]
         each.seq, each.ticks, each.late, each.duplicates = (
@@ -218,5 +286,5 @@ def read_activity(states: Records, outlooks: Records, rows: NDArray[np.int64], o
         each.outliers, each.held = state.outliers, state.held + state.leaps
         each.latest_ts_ns, each.usual_gap_seconds = state.latest_ns, state.usual_gap
         each.due_ns, each.progress = sampling.due_ns(state), outlooks[rows[i]].progress
-        if state.leaps and not 0 < each.due_ns < state.leap_ns[0]:
-            each.due_ns = state.leap_ns[0]
+        if state.leaps and not 0 < each.due_ns < orders[rows[i]].leap_ns[0]:
+            each.due_ns = orders[rows[i]].leap_ns[0]

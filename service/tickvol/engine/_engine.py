@@ -6,16 +6,17 @@ from typing import Any
 
 import numpy as np
 
-from tickvol._batch import RECORD, Kind, TickBatch
+from tickvol._batch import RECORD, TickBatch
 from tickvol._calendars import open_seconds
 from tickvol._instruments import Clock, InstrumentSettings
 from tickvol._spans import SECOND, parse_span
 from tickvol.engine import _learnt as learnt
 from tickvol.engine import _snapshot as snapshots
+from tickvol.engine._ahead import are_trades
 from tickvol.engine._events import CLOCK_KINDS, clock_in_use
 from tickvol.engine._outlook import pack_outlook
 from tickvol.engine._output import Output, status_of
-from tickvol.engine._pipeline import Chunk, Pipeline
+from tickvol.engine._pipeline import Pipeline
 from tickvol.engine._reorder import NO_TRADES, Reorderer
 from tickvol.engine._state import Array, Instrument, State, erase
 from tickvol.errors import StateError
@@ -23,6 +24,10 @@ from tickvol.messages import InstrumentReport
 from tickvol_kernels.filters._watch import cusum_threshold
 from tickvol_kernels.ticks.records import SILENCE
 from tickvol_kernels.ticks.tape import ACTIVITY, SILENCE_SECONDS, read_activity, set_clock
+
+_NOT_FINITE = "its filters' state was no longer finite, so it is warming again"
+# Tuned: a bar costs about 10 µs at these particles, and a new instrument about 300 µs.
+_QUICK_TICKS, _QUICK_PARTICLES, _QUICK_FIRST_TICKS = 8_192, 1_024, 64
 
 
 class Engine:
@@ -42,7 +47,7 @@ class Engine:
         self._instruments: dict[int, Instrument] = {}
         self._state = State()
         self._reorderer = Reorderer()
-        self._pipeline = Pipeline(self._state, self._without_closures)
+        self._pipeline = Pipeline(self._state, self._without_closures, self._start_afresh)
 
     def __contains__(self, symbol: str) -> bool:
         return symbol in self._rows
@@ -62,12 +67,19 @@ class Engine:
             records = self._reorderer(rows, records)
         chunks = list(self._pipeline.run(np.array(rows, np.int64), records))
         present = {row: self._instruments[row] for row in rows if row >= 0} if chunks else {}
-        return Output(chunks, present, self._horizon, self._contain_failures(chunks))
+        failures = {present[row].symbol: _NOT_FINITE for chunk in chunks for row in chunk.broken}
+        return Output(chunks, present, self._horizon, failures)
+
+    def may_be_slow(self, batch: TickBatch) -> bool:
+        """Whether processing it could take tens of milliseconds: it is large, or may meet heavy filters."""
+        if len(batch) > _QUICK_TICKS or sum(width for _, width in self._state.banks) > _QUICK_PARTICLES:
+            return True
+        return len(batch) > _QUICK_FIRST_TICKS and not all(map(self._rows.__contains__, batch.symbols))
 
     def _admit_new(self, symbols: list[str], rows: list[int], records: Array) -> Array:
         """Create instruments at their first trade, and drop what came for them before it."""
         unknown = np.array(rows)[records["symbol"]] < 0
-        trades = np.flatnonzero(unknown & (records["kind"] == Kind.TRADE))
+        trades = np.flatnonzero(unknown & are_trades(records))
         indices, first = np.unique(records["symbol"][trades], return_index=True)
         born = np.full(len(symbols), len(records))
         born[indices] = trades[first]
@@ -88,16 +100,11 @@ class Engine:
                 )
         return events[keep]
 
-    def _contain_failures(self, chunks: list[Chunk]) -> dict[str, str]:
-        """Start afresh any instrument whose numbers are no longer finite. Its counts and numbering go on."""
-        failures = {}
-        for row in {row for chunk in chunks for row in chunk.broken}:
-            instrument = self._instruments[row]
-            for name, part in self._state.parts(instrument).items():
-                if name not in ("tape", "ids"):
-                    erase(part)
-            failures[instrument.symbol] = "its filters' state was no longer finite, so it is warming again"
-        return failures
+    def _start_afresh(self, row: int) -> None:
+        """Forget what an instrument's later stages have learnt. Its counts and numbering go on."""
+        for name, part in self._state.parts(self._instruments[row]).items():
+            if name not in ("tape", "ids", "order", "rival"):
+                erase(part)
 
     def _place(self, symbol: str, epoch: str, settings: InstrumentSettings, row: int) -> Instrument:
         instrument = self._instruments[row] = Instrument.of(symbol, epoch, settings, row)
@@ -168,6 +175,9 @@ class Engine:
             self._release(row)
             raise
         parts["tape"]["instrument"] = row
+        if "order" not in stored:  # The first release kept its queue of leaps in the tape.
+            for name in ("leap_ns", "leap_price"):
+                parts["order"][name][0, :3] = parts["tape"][name][0]
         if len(waiting):
             self._reorderer.waiting[row] = waiting
         self._reorderer.set_window(row, parse_span(settings.reorder_window, allow_zero=True))
@@ -179,9 +189,8 @@ class Engine:
         """Counts and times for each symbol. `due_ns` is when a CLOCK record would change something, or 0."""
         rows = [self._rows[symbol] for symbol in symbols]
         out = np.empty(len(rows), ACTIVITY)
-        read_activity(
-            self._state.arrays["tape"], self._state.arrays["outlook"], np.array(rows, np.int64), out
-        )
+        arrays = self._state.arrays
+        read_activity(arrays["tape"], arrays["order"], arrays["outlook"], np.array(rows, np.int64), out)
         if self._reorderer.windows:
             for each, row in zip(out, rows, strict=True):
                 if (window_ns := self._reorderer.windows.get(row)) is not None:

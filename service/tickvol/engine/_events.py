@@ -2,17 +2,26 @@
 
 from typing import Any
 
-from tickvol._instruments import Clock
-from tickvol._spans import SECOND
+from tickvol._instruments import MAX_REORDER_WINDOW_NS, Clock
+from tickvol._spans import SECOND, parse_span
 from tickvol.engine._state import Instrument
 from tickvol.messages import Event
 from tickvol_kernels.ticks import records
 
 CLOCK_KINDS: tuple[Any, ...] = ("auto", "time", "ticks", "trade")  # in the kernels' order
+_WINDOWS = ("10ms", "50ms", "200ms", "500ms", "1s", "2s", "5s", "15s", "1m")
 
 
 def clock_in_use(kind: int, size: int) -> str:
     return str(Clock(CLOCK_KINDS[max(kind, records.WALL_TIME)], size))
+
+
+def _remedy(seconds: float) -> str:
+    """What to do about ticks that came so many seconds too late."""
+    if seconds * SECOND > MAX_REORDER_WINDOW_NS:
+        return "they are older than the instrument: delete it before sending them, or use another symbol"
+    window = next((span for span in _WINDOWS if parse_span(span) >= 1.5 * seconds * SECOND), _WINDOWS[-1])
+    return f"send each symbol from one producer, or widen its reorder_window by {window}"
 
 
 def _evidence(row: Any) -> dict[str, Any]:
@@ -43,6 +52,8 @@ def _evidence(row: Any) -> dict[str, Any]:
             return gap | {"cause": "source", "missing": int(evidence) if 0 <= evidence < 2**63 else None}
         case records.SILENCE:
             return gap | {"cause": "silence"}
+        case records.LATE:
+            return {"kind": "late", "prints": count, "seconds": evidence, "remedy": _remedy(evidence)}
     before = clock_in_use(int(reference), stamp_ns)
     return {"kind": "clock", "clock": clock_in_use(int(price), count), "previous_clock": before}
 

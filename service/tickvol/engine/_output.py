@@ -101,7 +101,7 @@ class Output:
         gaussian, particle = tables["gaussian"], tables["particle"]
         estimates = []
         for i, instrument in enumerate(instruments):
-            _, seq, ts_ns, last_ns, price, move, progress, seconds, rate, low, high, _, _ = results[i]
+            _, seq, ts_ns, last_ns, price, move, progress, seconds, rate, low, high, *_ = results[i]
             settings, year = instrument.settings, instrument.seconds_per_year
             vol = vol_lo = vol_hi = None
             if rate > 0:

@@ -15,6 +15,8 @@ from tickvol_kernels.ticks.season import mark_season
 from tickvol_kernels.ticks.tape import read_tape
 
 _CHUNK = 2_048  # bars; few enough to stay in the processor's cache from stage to stage
+_FIELDS = list(BAR.names or ())
+_FROM_BAR_STAGES = [name for name in _FIELDS[_FIELDS.index("season") :] if name not in ("key", "step")]
 
 
 @dataclass(slots=True)
@@ -29,8 +31,10 @@ class Chunk:
 
 
 class Pipeline:
-    def __init__(self, state: State, keep_events: Callable[[Array], Array]) -> None:
-        self._state, self._keep_events = state, keep_events
+    def __init__(
+        self, state: State, keep_events: Callable[[Array], Array], start_afresh: Callable[[int], None]
+    ) -> None:
+        self._state, self._keep_events, self._start_afresh = state, keep_events, start_afresh
         self._bars = np.zeros(_CHUNK, BAR)
         self._events = np.zeros(3 * _CHUNK, EVENT)  # The particle filter can add two for each bar.
         self._tape_events = self._events[:_CHUNK]
@@ -41,7 +45,15 @@ class Pipeline:
         arrays, written = self._state.arrays, self._written
         while len(records):
             done = read_tape(
-                arrays["tape"], arrays["ids"], rows, records, self._bars, self._tape_events, written
+                arrays["tape"],
+                arrays["ids"],
+                arrays["order"],
+                arrays["rival"],
+                rows,
+                records,
+                self._bars,
+                self._tape_events,
+                written,
             )
             records = records[done:]
             if written[BARS] or written[EVENTS]:
@@ -54,6 +66,41 @@ class Pipeline:
 
     def _finish(self, bars: Array) -> Chunk:
         arrays, written = self._state.arrays, self._written
+        chunk = self._estimate(bars)
+        particle = chunk.filters["particle"]
+        batching.add_particle_events(bars, particle, arrays["options"], self._events, written)
+        events = self._events[: written[EVENTS]]
+        if len(events):
+            events = self._keep_events(events[np.argsort(events["position"], kind="stable")])
+        batching.number(arrays["tape"], chunk.results, events)
+        chunk.events = events
+        return chunk
+
+    def _estimate(self, bars: Array) -> Chunk:
+        """Runs the bar stages. An instrument whose numbers break starts afresh from its very next bar."""
+        chunk, withheld = self._run_stages(bars)
+        places, results = np.arange(len(bars)), chunk.results
+        while withheld:
+            failed = np.flatnonzero(results["withheld"])
+            rows, first = np.unique(results["instrument"][failed], return_index=True)
+            later = np.zeros(len(places), np.bool_)
+            for row, place in zip(rows.tolist(), failed[first].tolist(), strict=True):
+                self._start_afresh(row)
+                chunk.broken.append(row)
+                later[place + 1 :] |= results["instrument"][place + 1 :] == row
+            places = places[later]
+            again = bars[places]
+            for name in _FROM_BAR_STAGES:
+                again[name] = 0
+            redone, withheld = self._run_stages(again)
+            results = redone.results
+            bars[places], chunk.results[places], chunk.ladders[places] = again, results, redone.ladders
+            for name, table in redone.filters.items():
+                chunk.filters[name][places] = table
+        return chunk
+
+    def _run_stages(self, bars: Array) -> tuple[Chunk, int]:
+        arrays = self._state.arrays
         mark_season(arrays["season"], bars)
         filters: dict[str, Array] = {}
         named = np.zeros((len(bars), EXTRAS))
@@ -68,22 +115,9 @@ class Pipeline:
         results, ladders = np.empty(len(bars), RESULT), np.empty((len(bars), 3, RUNGS))
         gaussian, particle = filters["gaussian"], filters["particle"]
         withheld = forecast_bars(
-            arrays["outlook"],
-            arrays["rungs"],
-            bars,
-            gaussian,
-            particle,
-            named,
-            results,
-            ladders,
+            arrays["outlook"], arrays["rungs"], bars, gaussian, particle, named, results, ladders
         )
-        batching.add_particle_events(bars, particle, arrays["options"], self._events, written)
-        events = self._events[: written[EVENTS]]
-        if len(events):
-            events = self._keep_events(events[np.argsort(events["position"], kind="stable")])
-        batching.number(arrays["tape"], results, events)
-        broken = np.flatnonzero(arrays["outlook"]["broken"]).tolist() if withheld else []
-        return Chunk(results, ladders, filters, events, broken)
+        return Chunk(results, ladders, filters, self._events[:0], []), withheld
 
     def _filter(self, bank: Bank, bars: Array, out: Array) -> None:
         own, options = bank.rows.arrays, self._state.arrays["options"]

@@ -13,7 +13,7 @@ from tickvol_kernels._simd import LANES
 from tickvol_kernels.forecast.ladder import OUTLOOK, RUNG
 from tickvol_kernels.live import find_live_filter
 from tickvol_kernels.live._filter import EXTRAS, OPTIONS
-from tickvol_kernels.ticks import ids, season, tape
+from tickvol_kernels.ticks import ids, screen, season, tape
 from tickvol_kernels.ticks.records import RUNGS
 
 Array = NDArray[Any]
@@ -97,6 +97,8 @@ class State:
         self.rows = Rows(
             tape=(tape.TAPE, ()),
             ids=(ids.TABLES, ()),
+            order=(tape.ORDER, ()),
+            rival=(screen.RIVAL, ()),
             season=(season.PATTERN, ()),
             outlook=(OUTLOOK, ()),
             rungs=(RUNG, (RUNGS,)),

@@ -3,7 +3,8 @@
 import asyncio
 import secrets
 import time
-from collections.abc import Mapping
+from collections import defaultdict
+from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from typing import Any
 
@@ -19,6 +20,8 @@ from tickvol.store.keys import partition_of
 from tickvol.store.reader import Reader
 from tickvol.store.rounds import append_order
 from tickvol.store.writer import Writer
+
+_SYMBOLS_A_COMMAND = 256  # Tuned: deleting this many holds a worker for a few tens of milliseconds.
 
 
 class Commands:
@@ -41,17 +44,25 @@ class Commands:
         return report
 
     async def forget(self, symbol: str) -> bool:
-        """Whether there was such an instrument."""
-        reply = await self._request(Order("forget", symbol))
-        await self._appender.admission.withdraw(symbol)
-        return reply.done
+        """Deletes an instrument, and returns whether there was one."""
+        return bool(await self.forget_many([symbol]))
 
-    async def log_order(self, order: Order) -> None:
-        await append_order(self._writer(order.symbol), ORDER.seal(order), self._patience)
+    async def forget_many(self, symbols: Iterable[str]) -> int:
+        """Deletes instruments in groups, between which ticks go on. Returns how many there were."""
+        by_partition, count = defaultdict(list), 0
+        for symbol in symbols:
+            by_partition[self._writer(symbol)].append(symbol)
+        for names in by_partition.values():
+            for start in range(0, len(names), _SYMBOLS_A_COMMAND):
+                first, *others = names[start : start + _SYMBOLS_A_COMMAND]
+                reply = await self._request(Order("forget", first, others=others))
+                await self._appender.admission.withdraw(first, *others)
+                count += reply.count or reply.done
+        return count
 
     async def _request(self, order: Order) -> Reply:
         order.request, keys = secrets.token_hex(8), self._writer(order.symbol).keys
-        await self.log_order(order)
+        await append_order(self._writer(order.symbol), ORDER.seal(order), self._patience)
         deadline, pause = time.monotonic() + self._patience, 0.001
         while time.monotonic() < deadline:
             await asyncio.sleep(pause := min(1.5 * pause, 0.1))

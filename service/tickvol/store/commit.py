@@ -1,6 +1,7 @@
 """All that one commit changes in a partition, gathered so that it can be written atomically."""
 
 import secrets
+import struct
 from collections import Counter
 from collections.abc import Sequence
 from itertools import chain
@@ -14,10 +15,15 @@ from tickvol.store import formats
 from tickvol.store.formats import ActivityRows, Chunk, Instrument, Position, Reply, Snapshot, entry_id
 from tickvol.store.keys import PartitionKeys
 
+MOST_SYMBOLS = 3_000
+"""How many histories one commit may touch. Each is a key, and proxies allow about 4,000 arguments."""
+
 _CHUNK_MESSAGES = 64
 _FIELDS_A_COMMAND = 1_000  # Lua's stack holds about 8,000 values.
 _REPLY_SECONDS = 60
 _WRITER_KEYS = 3
+_command_head = struct.Struct("<HH").pack
+_length = struct.Struct("<I").pack
 _lines = msgspec.json.Encoder().encode_lines
 
 
@@ -27,12 +33,17 @@ class Commit:
         self.newest_entry = ""
         self._keys = keys
         self._key_numbers: dict[str, int] = {}
-        self._commands: list[Any] = []
+        self._commands: list[bytes] = []
         self._fields: dict[str, dict[str, Any]] = {}  # hash: {field: its value, or None to delete it}
         self._feed: list[Chunk] = []
 
     def __bool__(self) -> bool:
         return bool(self._commands or self._fields or self.counts)
+
+    @property
+    def room(self) -> int:
+        """How many more symbols' histories it may touch."""
+        return max(MOST_SYMBOLS - len(self._key_numbers), 0)
 
     def advance(self, offset: Position, consumed: int) -> None:
         self.newest_entry = entry_id(offset)
@@ -109,7 +120,7 @@ class Commit:
         self._add("SET", self._keys.reply(request), formats.REPLY.seal(reply), "EX", _REPLY_SECONDS)
 
     def finish(self) -> tuple[list[str], list[Any]]:
-        """The keys and arguments of lua/commit.lua."""
+        """The keys and arguments of lua/commit.lua. The commands are packed into one argument."""
         for key, fields in self._fields.items():
             written = [item for item in fields.items() if item[1] is not None]
             deleted = [name for name in fields if fields[name] is None] if len(written) < len(fields) else []
@@ -122,7 +133,7 @@ class Commit:
                 self._add("HINCRBY", self._keys.counters, name, amount)
         if self._feed:
             self._add("SPUBLISH", self._keys.feed, formats.CHUNKS.seal(self._feed))
-        return list(self._key_numbers), self._commands
+        return list(self._key_numbers), [b"".join(self._commands)]
 
     def _set(self, key: str, field: str, value: Any) -> None:
         if (fields := self._fields.get(key)) is None:
@@ -131,4 +142,8 @@ class Commit:
 
     def _add(self, command: str, key: str, *arguments: Any) -> None:
         number = self._key_numbers.setdefault(key, len(self._key_numbers) + _WRITER_KEYS + 1)
-        self._commands += (command, number, len(arguments), *arguments)
+        packed = self._commands
+        packed.append(_command_head(number, len(arguments) + 1))
+        for argument in (command, *arguments):
+            data = argument if type(argument) is bytes else str(argument).encode()
+            packed += (_length(len(data)), data)

@@ -19,7 +19,7 @@ import zstandard
 from msgspec import Struct
 from numpy.typing import NDArray
 
-from tickvol._batch import RECORD, TickBatch
+from tickvol._batch import RECORD, Kind, TickBatch
 from tickvol.errors import StateError
 from tickvol.messages import InstrumentReport
 
@@ -96,12 +96,13 @@ class Order(Struct):
     symbol: str = ""
     request: str = ""
     changes: bytes = b"{}"  # JSON
-    compiled: bool = False
+    others: list[str] = []  # further symbols to forget
 
 
 class Reply(Struct):
     done: bool
     refusal: str | None = None
+    count: int = 0  # of instruments forgotten
 
 
 class Instrument(Struct):
@@ -170,7 +171,10 @@ def open_entry(data: bytes, owner: object) -> TickBatch | Order:
     ticks = TICKS.open(data, owner)
     if len(ticks.records) % RECORD.itemsize:
         raise TICKS.damaged(owner, "it ends within a tick")
-    return TickBatch(ticks.symbols, np.frombuffer(ticks.records, RECORD))
+    records = np.frombuffer(ticks.records, RECORD)
+    if (kind := records["kind"].max(initial=0)) > max(Kind):
+        raise StateError(f"the stored log entry of {owner} has a record of kind {kind}, from a newer tickvol")
+    return TickBatch(ticks.symbols, records)
 
 
 def open_activity(data: bytes, owner: object) -> tuple[ActivityRows, NDArray[Any]]:

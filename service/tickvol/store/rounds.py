@@ -16,7 +16,7 @@ from tickvol.store.writer import Writer
 
 _APPEND = Script("writer", "append")
 _APPEND_ORDER = Script("writer", "append", flags="allow-oom")  # A delete must be able to make room.
-_ENTRY_TICKS = 4_096
+_ENTRY_TICKS, _ENTRY_SYMBOLS = 4_096, 1_000
 
 
 class Stored(Struct, frozen=True, gc=False):
@@ -130,9 +130,9 @@ class Round:
 
 
 def _entries(batch: TickBatch) -> list[Any]:
-    if (size := len(batch)) <= _ENTRY_TICKS:
+    """Each log entry's ticks and data. A worker takes an entry whole, so it must fit in one commit."""
+    most = _ENTRY_TICKS if len(batch.symbols) <= _ENTRY_SYMBOLS else _ENTRY_SYMBOLS
+    if (size := len(batch)) <= most:
         return [size, seal_ticks(batch)] if size else []
-    pieces = [
-        select(batch, np.arange(at, min(at + _ENTRY_TICKS, size))) for at in range(0, size, _ENTRY_TICKS)
-    ]
-    return [argument for piece in pieces for argument in _entries(piece)]
+    pieces = [select(batch, np.arange(at, min(at + most, size))) for at in range(0, size, most)]
+    return [argument for piece in pieces for argument in (len(piece), seal_ticks(piece))]

@@ -15,7 +15,7 @@ from tickvol.store import Store, StoreError
 from tickvol.store.client import cancel, persist
 from tickvol.worker.compiler import Compiler
 from tickvol.worker.roll import fair_length
-from tickvol.worker.runner import Runner
+from tickvol.worker.runner import Runner, Stuck
 
 __all__ = ["Worker"]
 
@@ -24,7 +24,7 @@ log = logging.getLogger("tickvol.worker")
 _BALANCE_SECONDS = 0.25
 _CLOCK_SECONDS = 0.05
 _SAVE_SECONDS = 2.0
-_UNREADABLE_SECONDS = 30.0
+_UNREADABLE_SECONDS, _STUCK_SECONDS = 30.0, 5.0  # for which a partition is left to other workers
 
 
 class Worker:
@@ -34,7 +34,7 @@ class Worker:
         self._partitions = store.partitions_to_work()
         self._compiler = Compiler()
         self._runners: dict[Runner, asyncio.Task[None]] = {}
-        self._unreadable_until: dict[int, float] = {}
+        self._given_up_until: dict[int, float] = {}
 
     async def compile(self) -> None:
         for glob in ("", *self._settings.instruments):
@@ -69,6 +69,7 @@ class Worker:
                 runner.leave()
             if len(staying) < share and membership.steady:
                 await self._take(share - len(staying))
+            await self._forget_faults_of_others()
             self._share_history()
             if held != (held := len(self._runners)) and not membership.alone:
                 log.info("Working on %d of %d partitions", held, len(self._partitions))
@@ -91,7 +92,7 @@ class Worker:
 
         now = time.monotonic()
         unwanted = {runner.partition.index for runner in self._runners}
-        unwanted |= {index for index, until in self._unreadable_until.items() if until > now}
+        unwanted |= {index for index, until in self._given_up_until.items() if until > now}
         with suppress(TimeoutError):
             async with asyncio.timeout(2):  # One shard may be down.
                 await asyncio.gather(*map(look_at, set(range(len(self._partitions))) - unwanted))
@@ -103,11 +104,22 @@ class Worker:
         for runner in [runner for runner, task in self._runners.items() if task.done()]:
             try:
                 self._runners.pop(runner).result()
-            except StateError as error:
-                if len(self._partitions) == 1:
+            except (StateError, Stuck) as error:
+                if isinstance(error, StateError) and len(self._partitions) == 1:
                     raise
-                log.error("Partition %d is left as it is: %s", runner.partition.index, error)
-                self._unreadable_until[runner.partition.index] = time.monotonic() + _UNREADABLE_SECONDS
+                self._store.health.fail(runner.activity, str(error))
+                pause = _UNREADABLE_SECONDS if isinstance(error, StateError) else _STUCK_SECONDS
+                self._given_up_until[runner.partition.index] = time.monotonic() + pause
+
+    async def _forget_faults_of_others(self) -> None:
+        """Clears this worker's fault on a partition that another has taken and brought up to date."""
+        held = {runner.partition.index for runner in self._runners}
+        for index in self._given_up_until.keys() - held:
+            if (activity := f"Partition {index}") in self._store.health.faults:
+                with suppress(StoreError, TimeoutError):
+                    status = await asyncio.wait_for(self._store.partition_status(index), _BALANCE_SECONDS)
+                    if status.owner not in (None, self._store.membership.name) and status.lag_seconds < 1:
+                        self._store.health.recover(activity)
 
     def _share_history(self) -> None:
         if runners := self._runners:

@@ -2,14 +2,13 @@
 
 import asyncio
 import logging
-from collections.abc import Awaitable, Callable, Iterable
+from collections.abc import Iterable
 from contextlib import suppress
 from functools import partial
 
 from tickvol._instruments import InstrumentSettings
 from tickvol._threads import in_background
 from tickvol.engine import warm_up
-from tickvol.errors import TickvolError
 from tickvol.store.client import cancel
 
 log = logging.getLogger("tickvol.worker")
@@ -41,14 +40,11 @@ class Compiler:
             with suppress(Exception):
                 await self.prepare(settings)
 
-    def prepare_then(self, settings: InstrumentSettings, then: Callable[[], Awaitable[None]]) -> None:
-        async def job() -> None:
-            await self.try_to_prepare([settings])
-            with suppress(TickvolError):
-                await then()
-
-        self._tasks.add(task := asyncio.create_task(job()))
+    def start(self, settings: InstrumentSettings) -> asyncio.Task[None]:
+        """Prepares these settings in the background. The task ends without an error even if that fails."""
+        self._tasks.add(task := asyncio.create_task(self.try_to_prepare([settings])))
         task.add_done_callback(self._tasks.discard)
+        return task
 
     async def close(self) -> None:
         await cancel(list(self._tasks))

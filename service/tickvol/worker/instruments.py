@@ -2,6 +2,7 @@
 
 import logging
 import secrets
+import time
 from collections import defaultdict
 from collections.abc import Callable
 from contextlib import suppress
@@ -12,9 +13,9 @@ import msgspec
 import numpy as np
 from msgspec.structs import replace
 
-from tickvol._batch import Kind, TickBatch
+from tickvol._batch import TickBatch
 from tickvol._instruments import InstrumentSettings, InstrumentTable
-from tickvol.engine import Engine
+from tickvol.engine import Engine, are_trades, flag_stamped_ahead
 from tickvol.errors import StateError, TickvolError
 from tickvol.messages import Estimate, Event, InstrumentReport
 from tickvol.store.batches import merge, select
@@ -28,10 +29,17 @@ from tickvol.worker.upkeep import ENTRY_WORK, MESSAGE_WORK, StaleReports, Unsave
 log = logging.getLogger("tickvol.worker")
 
 _MOST_SUCCESSORS = 10_000
+_SECONDS_BETWEEN_WARNINGS = 10.0
 
 
 def new_epoch() -> str:
     return secrets.token_hex(4)
+
+
+def flag_ahead(batch: TickBatch, entries: list[Entry]) -> TickBatch:
+    """Flags the trades stamped ahead of the wall clock. That is read from the log, so a replay agrees."""
+    stored_ns = [entry.at[0] * 1_000_000 for entry in entries]
+    return flag_stamped_ahead(batch, stored_ns, [entry.ticks for entry in entries])
 
 
 class Instruments:
@@ -53,6 +61,7 @@ class Instruments:
         self._table = table
         self._keys = keys
         self._consumed = 0
+        self._next_warning = 0.0
         self._batches: list[TickBatch] = []
         self._entries: list[Entry] = []
         self.reports = StaleReports(keys.partitions)
@@ -65,12 +74,17 @@ class Instruments:
             return InstrumentSettings.checked(settings.model_dump(exclude_unset=True) | changes)
         return settings
 
+    def running_settings(self, symbol: str) -> InstrumentSettings:
+        """Those that the engine has for it, or would give it at its first trade."""
+        return self.engine.settings(symbol) if symbol in self.engine else self._table(symbol)
+
     def process(self, entries: list[Entry], batch: TickBatch) -> int:
         """Takes entries of ticks, merged as `batch`. Returns how many messages they made."""
         careful = self.offset < self.careful_until
         self.advance(entries[-1])
         self._entries += entries
         self._batches.append(batch)
+        batch = flag_ahead(batch, entries)
         return self.run(self._without_failed(batch) if self.faults else batch, self._keep, careful=careful)
 
     def run(self, batch: TickBatch, keep: Callable[[Any], None], *, careful: bool) -> int:
@@ -224,7 +238,7 @@ class Instruments:
 
     def _without_failed(self, batch: TickBatch) -> TickBatch:
         failed = np.array([symbol in self.faults for symbol in batch.symbols])[batch.records["symbol"]]
-        self.commit.counts["ticks_dropped"] += int((failed & (batch.records["kind"] == Kind.TRADE)).sum())
+        self.commit.counts["ticks_dropped"] += int((failed & are_trades(batch.records)).sum())
         return select(batch, np.flatnonzero(~failed))
 
     def _keep(self, output: Any) -> None:
@@ -247,6 +261,8 @@ class Instruments:
                     events += 1
                     if message.kind == "clock":
                         self.report(symbol)
+                    elif message.kind == "late":
+                        self._warn_of_lateness(message)
             try:
                 if symbol not in self.faults:
                     self.reports.symbols[symbol] = None
@@ -257,6 +273,12 @@ class Instruments:
             counts["estimates"] += total - events
             self.messages.clear()
         return total * MESSAGE_WORK
+
+    def _warn_of_lateness(self, event: Event) -> None:
+        """Logs a few a minute at most, since one wrong producer can make thousands of symbols late."""
+        if (now := time.monotonic()) >= self._next_warning:
+            self._next_warning = now + _SECONDS_BETWEEN_WARNINGS
+            log.warning("%d ticks of %r were dropped as late: %s", event.prints, event.symbol, event.remedy)
 
     def _account(self, work: int) -> None:
         batch, entries = merge(self._batches), self._entries

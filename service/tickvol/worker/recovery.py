@@ -1,21 +1,22 @@
 """Brings a partition's engine back to its last commit: snapshots, and then the log's ticks since them."""
 
-import asyncio
 import logging
 from bisect import bisect_right
 from contextlib import suppress
+from functools import partial
 
 import numpy as np
 
 from tickvol._batch import TickBatch
 from tickvol._instruments import InstrumentSettings
+from tickvol._threads import to_completion
 from tickvol.errors import StateError, TickvolError
 from tickvol.store import formats
 from tickvol.store.batches import merge, select
 from tickvol.store.formats import START, Instrument, Position
 from tickvol.store.partition import Entry, Partition, Saved
 from tickvol.worker.compiler import Compiler
-from tickvol.worker.instruments import Instruments
+from tickvol.worker.instruments import Instruments, flag_ahead
 
 log = logging.getLogger("tickvol.worker")
 
@@ -33,8 +34,7 @@ async def recover(partition: Partition, instruments: Instruments, compiler: Comp
     was_failed = {symbol for symbol, activity in saved.activity.items() if activity.failed}
     since = {symbol: at for symbol, at in since.items() if symbol not in was_failed}
     async for entries in partition.between(saved.base, saved.offset):
-        _replay([entry for entry in entries if entry.ticks], since, instruments)
-        await asyncio.sleep(0)
+        await to_completion(partial(_replay, [entry for entry in entries if entry.ticks], since, instruments))
 
     unsettled = {}
     for symbol, settings in wanted.items():
@@ -94,6 +94,7 @@ def _replay(entries: list[Entry], since: dict[str, Position], instruments: Instr
     if not entries:
         return
     batch = merge([entry.content for entry in entries if isinstance(entry.content, TickBatch)])
+    batch = flag_ahead(batch, entries)
     positions = [entry.at for entry in entries]
     first_entries = [
         bisect_right(positions, since[symbol])

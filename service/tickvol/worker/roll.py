@@ -23,7 +23,6 @@ _COUNTED = {"ticks": "ticks_processed", "late": "ticks_late", "duplicates": "tic
 _LOCAL = np.dtype([("due_ns", "i8"), ("asked_ns", "i8"), ("first_kept", "i8")])
 _NEW_ROW = astuple(Activity(0, 0, 0, 0, 0, 0, np.nan, 0.0, 0.0, np.nan, 0))
 _PART_WEIGHT = 32  # A reader spends about as long on one more part as on this many rows.
-_TRIMS_A_COMMIT = 4_096
 
 
 class Roll:
@@ -63,7 +62,7 @@ class Roll:
     def update(self, commit: Commit, symbols: list[str], slots: NDArray[np.intp], seen: NDArray[Any]) -> None:
         """Takes the engine's counts for some instruments, and adds them to the commit."""
         rows = self.rows.take(slots)
-        rows["processed_at"][seen["ticks"] != rows["ticks"]] = time.time()
+        rows["processed_at"][_used(seen) != _used(rows)] = time.time()
         for field, counter in _COUNTED.items():
             if np.count_nonzero(more := seen[field] - rows[field]):
                 commit.counts[counter] += max(0, int(more.sum()))
@@ -119,7 +118,7 @@ class Roll:
     def trim_histories(self, commit: Commit, length: int) -> None:
         lengths = self.history_lengths()
         slots = np.flatnonzero(lengths > length + length // 8)
-        for slot in slots[np.argsort(-lengths[slots])][:_TRIMS_A_COMMIT].tolist():
+        for slot in slots[np.argsort(-lengths[slots])][: commit.room].tolist():
             self._local["first_kept"][slot] = first = int(self.rows["seq"][slot]) + 1 - length
             commit.trim_history(self.symbols[slot], first)
 
@@ -147,6 +146,11 @@ class Roll:
             slots, stamps, stored_at = slots[trades], stamps[trades], stored_at[trades]
         touched, delays = pace.observe(self._paces, slots, stored_at, stamps / SECOND)
         self.rows["delay_seconds"][touched] = delays
+
+
+def _used(rows: NDArray[Any]) -> NDArray[np.int64]:
+    """The trades that were not dropped as late or repeated. Only these keep an instrument fresh."""
+    return rows["ticks"] - rows["late"] - rows["duplicates"]
 
 
 def fair_length(lengths: NDArray[np.int64], budget: int, longest: int) -> int:

@@ -8,19 +8,19 @@ from collections.abc import Callable, Coroutine, Iterable
 from contextlib import aclosing
 from functools import partial
 from itertools import islice
-from typing import Any
-
-from msgspec.structs import replace
+from typing import Any, TypeVar
 
 from tickvol._batch import TickBatch
 from tickvol._instruments import InstrumentTable
-from tickvol.errors import StateError, TickvolError
+from tickvol._threads import to_completion
+from tickvol.errors import StateError
 from tickvol.store import Store
 from tickvol.store.batches import merge
 from tickvol.store.client import cancel
-from tickvol.store.commit import Commit
-from tickvol.store.formats import START, Order, Reply
+from tickvol.store.commit import MOST_SYMBOLS, Commit
+from tickvol.store.formats import START, Order
 from tickvol.store.partition import Entry, Fenced, Partition
+from tickvol.worker.commands import Commands
 from tickvol.worker.compiler import Compiler
 from tickvol.worker.instruments import Instruments
 from tickvol.worker.recovery import recover, rescue
@@ -33,6 +33,13 @@ _MOST_TICKS, _MOST_MESSAGES = 32_768, 2_048  # in one commit, roughly
 _USUAL_INSTRUMENTS, _LONGEST_STRIDE = 1_000, 10.0
 _SAVES_A_COMMIT = 128
 _NEW_LEASE_SECONDS = 2.0
+_MOST_FAILURES, _RELOAD_SECONDS = 3, 0.5
+
+_T = TypeVar("_T")
+
+
+class Stuck(Exception):
+    """Work on a partition keeps failing, for a reason that is no one instrument's."""
 
 
 class Runner:
@@ -43,6 +50,9 @@ class Runner:
         self.instruments = Instruments(table, partition.keys)
         self.history_length: int | None = None
         self.leaving = False
+        self.activity = f"Partition {partition.index}"
+        self._failures = 0
+        self._in_thread = False
         self._store = store
         self._table = table
         self._compiler = compiler
@@ -60,14 +70,18 @@ class Runner:
         self._wake.set()
 
     def clock_records(self) -> TickBatch | None:
-        if self._clock_from is None:
+        if self._clock_from is None or self._in_thread:
             return None
         now = time.time() + self.partition.writer.clock_offset
         # Senders get a moment to catch up after a restart, before bars are closed without their trades.
         return self.instruments.roll.clock_records(now if time.monotonic() > self._clock_from else 0.0)
 
     async def run(self) -> None:
-        """Returns when the partition is handed over or lost. Raises StateError if it cannot be read."""
+        """Works the partition until it is handed over or lost.
+
+        Raises StateError if it cannot be read, and Stuck if work on it keeps failing. Either way the lease
+        is given up, so that another worker can try.
+        """
         partition, careful_until = self.partition, START
         while not self.leaving and await partition.acquire():
             if partition.writer.saw_loss:
@@ -86,9 +100,14 @@ class Runner:
             except StateError:
                 await partition.release()
                 raise
-            except Exception:
-                log.exception("Partition %d failed, and will be reloaded", partition.index)
-                await asyncio.sleep(1 if careful_until >= self.instruments.offset else 0)
+            except Exception as error:
+                self._failures += 1
+                if self._failures >= _MOST_FAILURES:
+                    await partition.release()
+                    raise Stuck(f"the worker failed {self._failures} times in a row: {error!r}") from error
+                if self.activity not in self._store.health.faults:
+                    log.exception("Partition %d failed, and will be reloaded", partition.index)
+                await asyncio.sleep(_RELOAD_SECONDS if careful_until >= self.instruments.offset else 0)
                 careful_until = self.instruments.offset
 
     async def _hold_lease(self) -> None:
@@ -140,10 +159,15 @@ class Runner:
 
     async def _consume(self) -> None:
         """Messages are committed at once. All else can wait a moment, and keeps out of their way."""
+        commands = Commands(self.instruments, self._compiler, self._wake.set)
         chores_at = upkeep_at = time.monotonic() + _CHORE_SECONDS
         while not self.leaving:
-            if self._unread and not self._unread[0].ticks:
-                await self._obey(self._unread.popleft())
+            if compiled := commands.compiled:
+                await self._commit()
+                commands.apply_compiled(compiled[0])
+                await self._commit()
+            elif self._unread and not self._unread[0].ticks:
+                await self._apply(self._unread.popleft(), commands)
             elif self._unread:
                 kept_up = await self._process()
                 soon = time.monotonic() + _UPKEEP_SECONDS
@@ -154,37 +178,62 @@ class Runner:
                 await self._wake.wait()
                 timer.cancel()
                 continue
-            if (now := time.monotonic()) >= chores_at and self.history_length:
-                self.instruments.roll.trim_histories(self.instruments.commit, self.history_length)
-                chores_at = now + _CHORE_SECONDS
-            if now >= upkeep_at:
+            if (now := time.monotonic()) >= upkeep_at or now >= chores_at:
+                if now >= chores_at and self.history_length:
+                    self.instruments.roll.trim_histories(self.instruments.commit, self.history_length)
+                chores_at = now + _CHORE_SECONDS if now >= chores_at else chores_at
                 await self._commit()
                 upkeep_at = now + _CHORE_SECONDS
+                self._note_progress()
+
+    def _note_progress(self) -> None:
+        """Called once work has been committed, or there is none to do."""
+        self._failures = 0
+        self._store.health.recover(self.activity)
 
     async def _process(self) -> bool:
-        """Returns whether it saw to the upkeep too."""
-        entries, batch = self._take()
-        messages = self.instruments.process(entries, batch)
+        """Runs the next entries of ticks through the engine. Returns whether it saw to the upkeep too."""
+        instruments, (entries, batch) = self.instruments, self._take()
+        large = len(batch) > _SMALL_BATCH
+
+        def work() -> tuple[int, Commit | None]:
+            count = instruments.process(entries, batch)
+            return count, instruments.take_commit(
+                upkeep=large
+            ) if large or count or instruments.born else None
+
+        messages, commit = await self._off_the_loop(work) if instruments.engine.may_be_slow(batch) else work()
         # Each symbol in a commit has a fixed cost, so a worker that is behind on many takes larger steps.
-        stride = min(max(len(self.instruments.records) / _USUAL_INSTRUMENTS, 1.0), _LONGEST_STRIDE)
+        stride = min(max(len(instruments.records) / _USUAL_INSTRUMENTS, 1.0), _LONGEST_STRIDE)
         self._most_ticks = int(stride * _MOST_TICKS)
         self._batch_ticks = min(
             self._most_ticks, int(stride * _MOST_MESSAGES) * len(batch) // max(messages, 1)
         )
         stored_at = (entries[0].at[0] + 0.5) / 1000 if messages else None
-        if len(batch) > _SMALL_BATCH:
-            # Under load, the store writes this commit while the next batch is being worked on.
-            commit = self.instruments.take_commit(upkeep=True)
+        if commit is not None:
             await self._finish_writing()
-            self._writing = asyncio.create_task(self._write(commit, stored_at))
-            await asyncio.sleep(0)
-        elif messages or self.instruments.born:
-            await self._commit(upkeep=False, stored_at=stored_at)
-        return len(batch) > _SMALL_BATCH
+            if large:  # Under load, the store writes this commit while the next batch is being worked on.
+                self._writing = asyncio.create_task(self._write(commit, stored_at))
+                await asyncio.sleep(0)
+            else:
+                await self._write(commit, stored_at)
+        return large
+
+    async def _off_the_loop(self, work: Callable[[], _T]) -> _T:
+        self._in_thread = True
+        try:
+            return await to_completion(work)
+        finally:
+            self._in_thread = False
 
     def _take(self) -> tuple[list[Entry], TickBatch]:
-        entries, batches, ticks, unread = [], [], 0, self._unread
-        while unread and ticks < self._batch_ticks and isinstance(content := unread[0].content, TickBatch):
+        """Takes at least one entry of ticks, and as many more as suit one commit."""
+        entries: list[Entry] = []
+        batches, symbols, ticks, unread = [], set[str](), 0, self._unread
+        while unread and isinstance(content := unread[0].content, TickBatch):
+            symbols.update(content.symbols)
+            if entries and (ticks >= self._batch_ticks or len(symbols) > MOST_SYMBOLS):
+                break
             entries.append(unread.popleft())
             batches.append(content)
             ticks += entries[-1].ticks
@@ -192,40 +241,20 @@ class Runner:
         self._room.set()
         return entries, merge(batches)
 
-    async def _obey(self, entry: Entry) -> None:
-        """An order has commits of its own, which save what it changes. So a replay can pass over it."""
-        instruments, order = self.instruments, entry.content
-        assert isinstance(order, Order)
+    async def _apply(self, entry: Entry, commands: Commands) -> None:
+        """A command has commits of its own, which save what it changes. So a replay can pass over it."""
+        order = entry.content
         await self._commit()
-        if order.action == "renumber":
-            await self._renumber()
-        elif order.action == "forget":
-            instruments.commit.reply(order.request, Reply(instruments.forget(order.symbol)))
-        else:
-            try:
-                if await self._configure(order):
-                    instruments.commit.reply(order.request, Reply(True))
-            except TickvolError as error:
-                instruments.commit.reply(order.request, Reply(False, str(error)))
-            except Exception as error:
-                instruments.fail(order.symbol, error)
-                instruments.commit.reply(order.request, Reply(False, instruments.faults[order.symbol]))
-        instruments.advance(entry)
+        if isinstance(order, Order):
+            if order.action == "renumber":
+                await self._renumber()
+            elif order.action == "forget":
+                commands.forget(order)
+            else:
+                await commands.configure(order)
+        self.instruments.advance(entry)
         await self._commit()
         self._room.set()
-
-    async def _configure(self, order: Order) -> bool:
-        """False if it needs kernels that take long to compile: it then comes round again once they are."""
-        overrides = self.instruments.overrides_after(order.symbol, order.changes)
-        settings = self.instruments.settings_for(order.symbol, overrides)
-        if self._compiler.is_slow(settings) and not order.compiled:
-            self._compiler.prepare_then(
-                settings, partial(self._store.commands.log_order, replace(order, compiled=True))
-            )
-            return False
-        await self._compiler.prepare(settings)
-        self.instruments.configure(order.symbol, overrides, settings)
-        return True
 
     async def _renumber(self) -> None:
         instruments = self.instruments
