@@ -88,6 +88,7 @@ class Pipeline:
                 self._start_afresh(row)
                 chunk.broken.append(row)
                 later[place + 1 :] |= results["instrument"][place + 1 :] == row
+            bars["started"][places[failed[first]]] = 0  # Its filters raise no event.
             places = places[later]
             again = bars[places]
             for name in _FROM_BAR_STAGES:
