@@ -1,19 +1,23 @@
 import asyncio
 import shutil
-import subprocess
 
 import pytest
 
-from tests.support.in_process import market, send
-from tests.support.service import free_port
+from tests.support.in_process import caught_up, market, send, until, working_store
+from tests.support.redis_setups import Sentinel, certificate, limiting_proxy, sentinel_set
+from tests.support.service import free_port, wait_until
 from tests.support.stores import RedisServer
 from tickvol.errors import StateError, TickvolError
 from tickvol.settings import Settings
 from tickvol.store import Store, formats
 from tickvol.store.address import Address
+from tickvol.store.client import Client, Script
 from tickvol.store.keys import PartitionKeys, ServiceKeys
 
 pytestmark = pytest.mark.anyio
+needs_tls = pytest.mark.skipif(
+    not (shutil.which("redis-server") and shutil.which("openssl")), reason="needs both"
+)
 
 
 async def use(url, **values):
@@ -36,6 +40,11 @@ async def use(url, **values):
         "redis://127.0.0.1?hunter2=1",
         "redis://:hunter2@127.0.0.1?ssl_ca_certs=ca.pem",
         "rediss://:hunter2@127.0.0.1?ssl_ca_certs=missing.pem",
+        "redis://:hunter2@127.0.0.1,",
+        "redis://:hunter2@127.0.0.1?password_file=file",
+        "redis://127.0.0.1?sentinel_password=hunter2",
+        "redis+sentinel://:hunter2@127.0.0.1",
+        "redis+sentinel://user:1/hunter2@127.0.0.1",
     ],
 )
 def test_a_bad_url_is_refused_without_repeating_its_password(url):
@@ -79,18 +88,128 @@ async def test_a_password_is_used_and_never_shown(tmp_path):
         assert list(server.client().info("keyspace")) == ["db2"]
 
 
-@pytest.mark.skipif(not (shutil.which("redis-server") and shutil.which("openssl")), reason="needs both")
+@needs_tls
 async def test_tls_verifies_the_server_and_presents_a_certificate(tmp_path):
-    key, cert, port = tmp_path / "key.pem", tmp_path / "cert.pem", free_port()
-    request = "req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -subj /CN=test -days 2"
-    names = ["-addext", "subjectAltName=IP:127.0.0.1", "-keyout", key, "-out", cert]
-    subprocess.run(["openssl", *request.split(), *names], check=True, capture_output=True)
-    files = {"tls_cert_file": cert, "tls_key_file": key, "tls_ca_cert_file": cert}
+    files, port = certificate(tmp_path, "IP:127.0.0.1"), free_port()
+    key, cert = files["tls_key_file"], files["tls_cert_file"]
     with RedisServer(tmp_path, "redis-server", tls_port=port, **files):
         url = f"rediss://127.0.0.1:{port}?ssl_certfile={cert}&ssl_keyfile={key}"
         with pytest.raises(TickvolError, match=r"certificate .* is not trusted"):
             await use(url)
         assert (await use(f"{url}&ssl_ca_certs={cert}")).backlog == 10
+
+
+@needs_tls
+async def test_a_tls_cluster_that_announces_addresses_is_found_by_any_seed_and_followed_as_it_moves(tmp_path):
+    files, ports, buses = certificate(tmp_path, "DNS:localhost"), *([free_port(), free_port()] for _ in "ab")
+    options = {"cluster_enabled": "yes", "tls_cluster": "yes", "tls_auth_clients": "no", **files}
+    trust, slot, key = (
+        f"ssl_ca_certs={files['tls_cert_file']}",
+        ServiceKeys.slot,
+        ServiceKeys.layout + "-test",
+    )
+    with (
+        RedisServer(tmp_path / "a", "redis-server", tls_port=ports[0], cluster_port=buses[0], **options) as a,
+        RedisServer(tmp_path / "b", "redis-server", tls_port=ports[1], cluster_port=buses[1], **options) as b,
+        a.client() as one,
+        b.client() as other,
+    ):
+        one.execute_command("CLUSTER", "ADDSLOTSRANGE", 0, 16_383)
+        one.execute_command("CLUSTER", "MEET", "127.0.0.1", ports[1], buses[1])
+        for each in (one, other):
+            wait_until(lambda: b"state:ok" in each.execute_command("CLUSTER", "INFO"))  # noqa: B023
+            wait_until(lambda: each.execute_command("CLUSTER", "NODES").count(b"master") == 2)  # noqa: B023
+        url = f"rediss://localhost:{free_port()},localhost:{ports[1]}?{trust}"
+        assert (await use(url)).backlog == 10
+        with pytest.raises(TickvolError, match=r"certificate .* is not trusted: IP address mismatch"):
+            await use(f"rediss://127.0.0.1:{ports[0]}?{trust}")
+
+        source, target = (each.execute_command("CLUSTER", "MYID") for each in (one, other))
+        other.execute_command("CLUSTER", "SETSLOT", slot, "IMPORTING", source)
+        one.execute_command("CLUSTER", "SETSLOT", slot, "MIGRATING", target)
+        client = Client(Address.parse(url))
+        try:
+            await client.run(slot, Script(), (key,))  # The target has yet to load it.
+            await client.call(slot, "SET", key, "asked")
+            assert other.execute_command("CLUSTER", "COUNTKEYSINSLOT", slot) == 1
+            both = asyncio.create_task(client.call(slot, "MGET", key, key + "-later"))
+            await until(lambda: "errorstat_TRYAGAIN" in other.info("errorstats"))
+            await client.call(slot, "SET", key + "-later", "too")
+            assert await both == [b"asked", b"too"]
+        finally:
+            await client.close()
+
+
+async def test_several_hosts_must_be_a_cluster(tmp_path):
+    with (
+        RedisServer(tmp_path) as server,
+        pytest.raises(TickvolError, match=r"several hosts, but .* no cluster"),
+    ):
+        await use(f"{server.url},127.0.0.1:{free_port()}")
+
+
+async def test_a_password_file_is_read_again_for_each_connection(tmp_path):
+    (file := tmp_path / "password").write_text("first\n")
+    with RedisServer(tmp_path) as server, server.client() as admin:
+        admin.execute_command("ACL", "SETUSER", "desk", "on", ">first", "~*", "&*", "+@all")
+        url = f"redis://desk@127.0.0.1:{server.port}?password_file={file}"
+        async with Store.open(Settings(redis=url)) as store:
+            admin.execute_command("ACL", "SETUSER", "desk", "<first", ">second")
+            file.write_text("second\n")
+            assert admin.client_kill_filter(user="desk") == 1
+            await send(store, market("AB", 10))
+            assert (await store.status()).backlog == 10
+        with pytest.raises(TickvolError, match="cannot read the password file"):
+            await use(url + "-missing")
+
+
+@needs_tls
+async def test_sentinels_are_reached_over_tls_and_their_refusals_are_named(tmp_path):
+    files, port, sentinel_port = certificate(tmp_path, "DNS:localhost"), free_port(), free_port()
+    lines = [f"{name.replace('_', '-')} {file}" for name, file in files.items()]
+    lines += [f"tls-port {sentinel_port}", "tls-replication yes", f"sentinel monitor vol 127.0.0.1 {port} 1"]
+    cert, key = files["tls_cert_file"], files["tls_key_file"]
+    url = f"rediss+sentinel://localhost:{sentinel_port}/vol/2?ssl_ca_certs={cert}&ssl_certfile={cert}&ssl_keyfile={key}"
+    with (
+        RedisServer(tmp_path, "redis-server", tls_port=port, **files) as server,
+        Sentinel(tmp_path / "s", *lines),
+    ):
+        with pytest.raises(TickvolError, match=r"the sentinel at .* add sentinel_password"):
+            await use(url)
+        url += f"&sentinel_password={Sentinel.PASSWORD}"
+        with pytest.raises(TickvolError, match="knows no primary by the name"):
+            await use(url.replace("/vol/", "/other/"))
+        assert (await use(url)).backlog == 10
+        assert list(server.client().info("keyspace")) == ["db2"]
+
+
+async def test_a_planned_failover_is_followed_while_the_old_primary_still_takes_writes(tmp_path):
+    with sentinel_set(tmp_path) as (primary, replica, sentinels, url), sentinels[1].client() as sentinel:
+        async with Store.open(Settings(redis=url)) as store:
+            await until(
+                lambda: any(
+                    each.get("master-link-status") == "ok" for each in sentinel.sentinel_slaves("vol")
+                )
+            )
+            sentinel.execute_command("SENTINEL", "FAILOVER", "vol")
+            await until(lambda: store._client.node(0) == ("127.0.0.1", replica.port))
+            await send(store, market("AB", 10))
+        with primary.client() as old, replica.client() as new:
+            assert new.keys("*:log")
+            assert old.info("replication")["role"] == "slave" or not old.keys("*:log")
+
+
+async def test_thousands_of_symbols_pass_a_proxy_that_limits_a_requests_arguments(tmp_path):
+    symbols, settings = [f"S{i}" for i in range(6_000)], {"*": {"clock": "ticks:2", "particles": 64}}
+    with RedisServer(tmp_path, appendfsync="no") as server:
+        async with (
+            limiting_proxy(server.port, 3_999) as url,
+            working_store(redis=url, partitions=1, instruments=settings) as store,
+        ):
+            await send(store, market(symbols, 4 * len(symbols)))
+            await caught_up(store)
+            assert len(await store.current(symbols)) == len(await store.reports(symbols)) == len(symbols)
+            assert not store.health.faults
 
 
 async def test_a_store_that_may_evict_or_forget_is_warned_about(tmp_path, caplog):

@@ -13,7 +13,7 @@ from tests.support.stores import RedisCluster
 from tests.support.traffic import Listener, Sender
 from tests.support.venues import MockVenue
 from tests.system.faults import check_counts, start_roles
-from tickvol.store.keys import PartitionKeys, partition_of
+from tickvol.store.keys import PartitionKeys, ServiceKeys, partition_of
 
 PARTITIONS = [PartitionKeys(index, 16) for index in range(16)]
 
@@ -80,24 +80,32 @@ def test_a_source_process_feeds_the_cluster_and_its_health_shows_in_the_api(site
             assert source.http.get("/v1/vol").status_code == 404
 
 
-def test_a_slot_that_moves_to_another_shard_changes_nothing(site):
-    keys = PARTITIONS[partition_of("slot-0", 16)]
-    source, target = site.nodes[shard_of(keys)], site.nodes[(shard_of(keys) + 1) % 3]
-    with traffic(site, "slot") as (sender, listener), source.client() as old, target.client() as new:
-        for one, other, port in ((old, new, target.port), (new, old, source.port)):
-            other.execute_command(
-                "CLUSTER", "SETSLOT", keys.slot, "IMPORTING", one.execute_command("CLUSTER", "MYID")
-            )
-            owner = other.execute_command("CLUSTER", "MYID")
-            one.execute_command("CLUSTER", "SETSLOT", keys.slot, "MIGRATING", owner)
-            while names := one.execute_command("CLUSTER", "GETKEYSINSLOT", keys.slot, 4):
-                one.migrate("127.0.0.1", port, names, 0, 10_000)
-            for client in (other, one):
-                client.execute_command("CLUSTER", "SETSLOT", keys.slot, "NODE", owner)
-            seen = len(listener.messages["slot-0"])
-            listener.wait_for(lambda: len(listener.messages["slot-0"]) > seen + 1)  # noqa: B023
+def move_slot(slot, source, target):
+    """As `redis-cli --cluster reshard` does, but slowly, so that requests meet the slot half moved."""
+    with source.client() as old, target.client() as new:
+        owner = new.execute_command("CLUSTER", "MYID")
+        new.execute_command("CLUSTER", "SETSLOT", slot, "IMPORTING", old.execute_command("CLUSTER", "MYID"))
+        old.execute_command("CLUSTER", "SETSLOT", slot, "MIGRATING", owner)
+        while names := old.execute_command("CLUSTER", "GETKEYSINSLOT", slot, 4):
+            time.sleep(0.03)
+            old.migrate("127.0.0.1", target.port, names, 0, 10_000)
+        for client in (new, old):
+            client.execute_command("CLUSTER", "SETSLOT", slot, "NODE", owner)
+
+
+def test_a_resharding_under_load_changes_nothing(site):
+    slots = [keys.slot for keys in PARTITIONS if shard_of(keys) == shard_of(ServiceKeys)] + [ServiceKeys.slot]
+    home, away = site.nodes[shard_of(ServiceKeys)], site.nodes[(shard_of(ServiceKeys) + 1) % 3]
+    with traffic(site, "slot") as (sender, listener):
+        for source, target in ((home, away), (away, home)):
+            for slot in slots:
+                move_slot(slot, source, target)
+            seen = sender.acknowledged
+            sender.wait_for(lambda: sender.acknowledged > seen + 5)  # noqa: B023
         check_counts(site.apis[0], ticks := sender.finish())
         listener.expect(ticks)
+    assert not any("part of a commit" in worker.log() for worker in site.workers)
+    wait_until(lambda: all(api.ready() for api in site.apis))
 
 
 def test_a_failover_that_loses_nothing_changes_nothing(site):

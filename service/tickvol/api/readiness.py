@@ -5,6 +5,7 @@ import time
 
 from tickvol.api.hub import STORE_PATIENCE_SECONDS
 from tickvol.store import Status, Store, StoreError
+from tickvol.store.connection import Unavailable
 from tickvol.store.health import PROCESSING, public
 
 # All tuned.
@@ -43,11 +44,11 @@ class Readiness:
             status = await asyncio.wait_for(self._store.status(), STORE_PATIENCE_SECONDS)
         except TimeoutError:
             reason = "the store is not answering"
-            health.fail_briefly(_STATUS, reason, 2 * (STORE_PATIENCE_SECONDS + _CHECK_SECONDS))
+            health.refused(_STATUS, 0, Unavailable(reason))
         except StoreError as error:
             reason = f"the store is not answering: {error}"
         else:
-            health.recover(_STATUS)
+            health.served(_STATUS, 0)
             self._report(_STORING, status.refusal if self._role != "worker" else None)
             if self._serves and self._compiled.is_set():
                 reason = self._check_workers(status)

@@ -26,7 +26,7 @@ _LONGEST_PUBLIC_REASON = 300
 _PRIVATE = re.compile(
     r"""(?:(?<=store)|(?<=sentinel))\ at\ \S+?(?=:?\ |$)  # A server's address,
     | ,?\ with\ args\ beginning.* | \ script:\ \w{40}.*  # a quoted command,
-    | (?<=\bUser)\ \S+  # a user's name,
+    | (?<=\bUser)\ \S+ | (?<=not\ valid)\ for\ '.*  # a user's or a certificate's name,
     | \ \S*[\w\]]:\d+\b | \ '?\d+(?:\.\d+){3}\S* | \ '?/\S+  # and any other address or path.
     """,
     re.VERBOSE,
