@@ -1,7 +1,10 @@
 import asyncio
+import contextlib
 import shutil
 
+import numpy as np
 import pytest
+from redis.crc import key_slot
 
 from tests.support.in_process import caught_up, market, send, until, working_store
 from tests.support.redis_setups import Sentinel, certificate, limiting_proxy, sentinel_set
@@ -12,7 +15,8 @@ from tickvol.settings import Settings
 from tickvol.store import Store, formats
 from tickvol.store.address import Address
 from tickvol.store.client import Client, Script
-from tickvol.store.keys import PartitionKeys, ServiceKeys
+from tickvol.store.commit import Commit
+from tickvol.store.keys import PartitionKeys, ServiceKeys, partition_of
 
 pytestmark = pytest.mark.anyio
 needs_tls = pytest.mark.skipif(
@@ -99,45 +103,81 @@ async def test_tls_verifies_the_server_and_presents_a_certificate(tmp_path):
         assert (await use(f"{url}&ssl_ca_certs={cert}")).backlog == 10
 
 
-@needs_tls
-async def test_a_tls_cluster_that_announces_addresses_is_found_by_any_seed_and_followed_as_it_moves(tmp_path):
-    files, ports, buses = certificate(tmp_path, "DNS:localhost"), *([free_port(), free_port()] for _ in "ab")
+@pytest.fixture(scope="module")
+def tls_cluster(tmp_path_factory):
+    """Two nodes that announce IP addresses, with a certificate for localhost. The first has every slot."""
+    folder = tmp_path_factory.mktemp("tls-cluster")
+    files, ports, buses = certificate(folder, "DNS:localhost"), *([free_port(), free_port()] for _ in "ab")
     options = {"cluster_enabled": "yes", "tls_cluster": "yes", "tls_auth_clients": "no", **files}
-    trust, slot, key = (
-        f"ssl_ca_certs={files['tls_cert_file']}",
-        ServiceKeys.slot,
-        ServiceKeys.layout + "-test",
-    )
     with (
-        RedisServer(tmp_path / "a", "redis-server", tls_port=ports[0], cluster_port=buses[0], **options) as a,
-        RedisServer(tmp_path / "b", "redis-server", tls_port=ports[1], cluster_port=buses[1], **options) as b,
-        a.client() as one,
-        b.client() as other,
+        RedisServer(folder / "a", "redis-server", tls_port=ports[0], cluster_port=buses[0], **options) as a,
+        RedisServer(folder / "b", "redis-server", tls_port=ports[1], cluster_port=buses[1], **options) as b,
+        a.client() as source,
+        b.client() as target,
     ):
-        one.execute_command("CLUSTER", "ADDSLOTSRANGE", 0, 16_383)
-        one.execute_command("CLUSTER", "MEET", "127.0.0.1", ports[1], buses[1])
-        for each in (one, other):
-            wait_until(lambda: b"state:ok" in each.execute_command("CLUSTER", "INFO"))  # noqa: B023
-            wait_until(lambda: each.execute_command("CLUSTER", "NODES").count(b"master") == 2)  # noqa: B023
-        url = f"rediss://localhost:{free_port()},localhost:{ports[1]}?{trust}"
-        assert (await use(url)).backlog == 10
-        with pytest.raises(TickvolError, match=r"certificate .* is not trusted: IP address mismatch"):
-            await use(f"rediss://127.0.0.1:{ports[0]}?{trust}")
+        cluster(source, "ADDSLOTSRANGE", 0, 16_383)
+        cluster(source, "MEET", "127.0.0.1", ports[1], buses[1])
+        wait_until(lambda: all(b"state:ok" in cluster(each, "INFO") for each in (source, target)))
+        wait_until(lambda: all(cluster(each, "NODES").count(b"master") == 2 for each in (source, target)))
+        seeds = f"localhost:{free_port()},localhost:{ports[1]}"
+        yield f"rediss://{seeds}?ssl_ca_certs={files['tls_cert_file']}", source, target
 
-        source, target = (each.execute_command("CLUSTER", "MYID") for each in (one, other))
-        other.execute_command("CLUSTER", "SETSLOT", slot, "IMPORTING", source)
-        one.execute_command("CLUSTER", "SETSLOT", slot, "MIGRATING", target)
-        client = Client(Address.parse(url))
-        try:
-            await client.run(slot, Script(), (key,))  # The target has yet to load it.
-            await client.call(slot, "SET", key, "asked")
-            assert other.execute_command("CLUSTER", "COUNTKEYSINSLOT", slot) == 1
-            both = asyncio.create_task(client.call(slot, "MGET", key, key + "-later"))
-            await until(lambda: "errorstat_TRYAGAIN" in other.info("errorstats"))
-            await client.call(slot, "SET", key + "-later", "too")
-            assert await both == [b"asked", b"too"]
-        finally:
-            await client.close()
+
+def cluster(client, *command):
+    return client.execute_command("CLUSTER", *command)
+
+
+@contextlib.contextmanager
+def half_moved(slot, source, target):
+    cluster(target, "SETSLOT", slot, "IMPORTING", cluster(source, "MYID"))
+    cluster(source, "SETSLOT", slot, "MIGRATING", cluster(target, "MYID"))
+    yield
+    for each in (source, target):
+        cluster(each, "SETSLOT", slot, "STABLE")
+
+
+@needs_tls
+async def test_a_tls_cluster_that_announces_addresses_is_found_by_any_seed(tls_cluster):
+    url, _, _ = tls_cluster
+    assert (await use(url)).backlog == 10
+    with pytest.raises(TickvolError, match=r"certificate .* is not trusted: IP address mismatch"):
+        await use(url.replace("localhost", "127.0.0.1"))
+
+
+@needs_tls
+async def test_requests_follow_a_slot_that_is_half_moved(tls_cluster):
+    url, source, target = tls_cluster
+    slot, one, other = key_slot(b"moving"), "{moving}one", "{moving}other"
+    async with contextlib.AsyncExitStack() as stack:
+        stack.push_async_callback((client := Client(Address.parse(url))).close)
+        stack.enter_context(half_moved(slot, source, target))
+        await client.run(slot, Script(), (one,))  # The target has yet to load it.
+        await client.call(slot, "SET", one, "asked")
+        assert cluster(target, "COUNTKEYSINSLOT", slot) == 1
+        both = asyncio.create_task(client.call(slot, "MGET", one, other))
+        await until(lambda: "errorstat_TRYAGAIN" in target.info("errorstats"))
+        await client.call(slot, "SET", other, "too")
+        assert await both == [b"asked", b"too"]
+
+
+@needs_tls
+async def test_a_commit_that_replaces_a_key_stays_whole_while_its_slot_moves(tls_cluster):
+    url, source, target = tls_cluster
+
+    async def replace_table():
+        (commit := Commit(partition.keys)).activity(["A"], np.zeros(1, formats.ACTIVITY_ROW), [], whole=True)
+        await partition.commit(commit)
+
+    async with Store.open(Settings(redis=url)) as store:
+        partition = store.partitions_to_work()[partition_of("A", 16)]
+        await send(store, market("A", 1))
+        assert await partition.acquire()
+        await replace_table()
+        with half_moved(partition.keys.slot, source, target):
+            committing = asyncio.create_task(replace_table())
+            await asyncio.wait([committing], timeout=0.3)
+        await committing
+        assert list(await store.activity()) == ["A"]
 
 
 async def test_several_hosts_must_be_a_cluster(tmp_path):
@@ -241,8 +281,6 @@ async def test_a_newer_store_is_refused_before_anything_is_written(tmp_path):
 
 
 def test_partitions_are_spread_evenly_over_a_clusters_slots():
-    from redis.crc import key_slot
-
     for index in range(16):
         keys = PartitionKeys(index, 16)
         assert key_slot(keys.head.encode()) == key_slot(keys.history("{a}b").encode()) == keys.slot

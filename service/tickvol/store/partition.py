@@ -86,6 +86,9 @@ class Partition:
 
     async def commit(self, commit: Commit) -> None:
         keys, commands = commit.finish()
+        # A server that is giving up the slot would refuse, in mid-script, to make a key that the commit has
+        # just deleted. Naming a key that never exists makes the whole commit wait until the slot has moved.
+        keys = [*keys, f"{self.keys.head}:absent"]
         arguments = (self._fence, commit.newest_entry, *commands)
         result = await self.writer.write(_COMMIT, keys, arguments, math.inf, StoreError)
         if result == 0:
