@@ -77,6 +77,10 @@ FRAMES = {
         [tick(ts=array(["[" * 20 + "]" * 20] * (FULL // 41)))]
     ),
     "frame: 128 ticks of nested arrays": lambda: array([tick(ts=array(["[[[[]]]]"] * 14_000))] * 128),
+    "frame: 1 MiB of empty ticks": lambda: array(["{}"] * (2**20 // 3 - 1)),
+    "frame: 1 MiB tick of objects": lambda: tick(
+        ts="{" + ",".join(f'"{i}":{{}}' for i in range(90_000)) + "}"
+    ),
     "frame: 16 MiB of zeros": lambda: array(["0"] * (FULL // 2)),
     "frame: deep nesting": lambda: "[" * FULL,
     "frame: huge string": lambda: array([tick(price='"' + '\\"' * (FULL // 2) + '"')]),

@@ -44,11 +44,6 @@ class _Budget:
 _budget = lru_cache(maxsize=8)(_Budget)
 
 
-def has_time() -> bool:
-    """Whether long work may go on in this pass of the loop, for a callback that cannot `pause`."""
-    return _budget(asyncio.get_running_loop()).has_time()
-
-
 async def pause() -> None:
     """Returns at once while the budget lasts, and otherwise after other tasks have had their turn."""
     budget = _budget(asyncio.get_running_loop())

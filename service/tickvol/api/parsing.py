@@ -18,6 +18,7 @@ MAX_NESTING = 32
 MAX_TICK_BYTES = 2**17  # Tuned: any JSON of this length is parsed within about 30 ms and 10 MB.
 MAX_SEQ = 2**53 - 1  # The largest integer that JavaScript and the store's Lua count exactly.
 
+_PLAIN_BYTES = 2**20  # Tuned: a flat frame of this length is parsed whole within about 30 ms.
 _STRINGS = re.compile(rb'"(?:[^"\\]++|\\.)*+"?', re.DOTALL)
 _WHOLE = re.compile(r"(-?[0-9]+)(?:\.0+)?")  # Data frames turn the id 7001 into 7001.0.
 _NOT_BRACKETS = bytes(set(range(256)) - set(b"[]{}"))
@@ -150,7 +151,10 @@ def too_long(max_bytes: int) -> BadFrame:
 
 def parse_frame(data: str | bytes, max_ticks: int) -> tuple[Envelope, list[RawTick]]:
     """Parses a frame of up to MAX_TICK_BYTES in one go. Raises BadFrame."""
-    parsed = _parse(data)
+    return _opened(_parse(data), max_ticks)
+
+
+def _opened(parsed: Any, max_ticks: int) -> tuple[Envelope, list[RawTick]]:
     if type(parsed) is list:
         seq, wants_ack, ticks = None, False, parsed
     elif parsed.ticks is not UNSET:
@@ -164,6 +168,14 @@ def parse_frame(data: str | bytes, max_ticks: int) -> tuple[Envelope, list[RawTi
     return Envelope(seq, wants_ack, len(ticks)), ticks
 
 
+def _is_flat(text: bytes) -> bool:
+    """Whether it has at most one array, and no long stretch in which no object starts."""
+    stretch = MAX_TICK_BYTES // 2
+    return text.find(b"[", text.find(b"[") + 1) < 0 and all(
+        text.find(b"{", start, start + stretch) >= 0 for start in range(0, len(text) - stretch, stretch)
+    )
+
+
 def split_frame(
     text: bytes, max_ticks: int
 ) -> Generator[None, None, tuple[Envelope, Iterator[list[RawTick]]]]:
@@ -171,6 +183,10 @@ def split_frame(
 
     The ticks are parsed a run at a time as the returned iterator is used, so it too may raise BadFrame.
     """
+    if len(text) <= _PLAIN_BYTES and _is_flat(text):
+        with suppress(ValueError, RecursionError):
+            envelope, ticks = _opened(_plain.decode(text), max_ticks)
+            return envelope, iter([ticks])
     found = yield from outline(text, max_ticks, MAX_NESTING)
     if found.depth > MAX_NESTING:
         raise BadFrame(_TOO_DEEP, too_large=True)

@@ -5,6 +5,7 @@ handshake and the close go through ASGI, and the frames between them straight to
 """
 
 import struct
+import time
 from collections.abc import Iterable
 from contextlib import suppress
 from functools import lru_cache, partial
@@ -16,7 +17,6 @@ from uvicorn.protocols.websockets.websockets_sansio_impl import WebSocketsSansIO
 from websockets.protocol import State
 
 from tickvol.api.access import SUBPROTOCOL
-from tickvol.api.pacing import has_time
 
 INTERNAL_ERROR = 1011
 RESTARTING = 1012
@@ -24,7 +24,8 @@ TRY_AGAIN_LATER = 1013
 
 _EXTENSION = "tickvol.protocol"
 _WHOLE_TEXT = 0x81
-_PIECE_BYTES = 8_192  # Tuned: this much of the smallest frames takes about 10 ms to unpack.
+_PIECE_BYTES = 16_384  # Tuned: this much of the smallest frames takes about 15 ms to unpack.
+_UNPACK_SECONDS = 0.03  # Tuned: with less, single ticks reach the store in smaller and costlier groups.
 
 
 def framed(text: str) -> bytes:
@@ -67,8 +68,12 @@ class Protocol(WebSocketsSansIOProtocol):
         return event
 
     def _unpack(self, *, resume: bool = False) -> None:
-        data, done = self._unread, 0
-        while done < len(data) and not self.transport.is_closing() and (has_time() or not done):
+        data, done, deadline = self._unread, 0, time.thread_time() + _UNPACK_SECONDS
+        while (
+            done < len(data)
+            and not self.transport.is_closing()
+            and (not done or time.thread_time() < deadline)
+        ):
             super().data_received(data[done : (done := done + _PIECE_BYTES)])
         self._unread = b"" if self.transport.is_closing() else data[done:]
         if self._unread:
