@@ -12,9 +12,10 @@ from hypothesis import strategies as st
 
 from tests.api.harness import START_MS, ask, receive
 from tests.support.service import wait_until
-from tickvol.api import frames, pacing, parsing, scanning
+from tickvol.api import frames, pacing, parsing, scanning, sockets
 from tickvol.api.interest import Interest
 from tickvol.api.parsing import MAX_TICK_BYTES, BadFrame
+from tickvol.client import Client, Refused
 
 GOOD = '{"symbol":"A","ts":1700000000123,"price":10.5}'
 
@@ -54,6 +55,7 @@ def test_a_frame_read_in_slices_is_the_frame_read_whole(ticks, extra, form, dama
     whole = outcome(text)
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(frames, "MAX_TICK_BYTES", 0)
+        patch.setattr(parsing, "_PLAIN_BYTES", 0)
         patch.setattr(frames, "_SLICE", 3)
         patch.setattr(parsing, "MAX_TICK_BYTES", max(len(json.dumps(each)) for each in [extra, *ticks]) + 60)
         patch.setattr(
@@ -93,6 +95,7 @@ def test_limits_hold_for_large_frames():
     many = read('{"ticks":[' + "0," * 100_000 + '0],"seq":9}')
     assert "max_frame_ticks" in str(many) and many.seq == 9
     assert len(read("[" + "0," * 99_999 + "0]").rejected) == 100_000
+    assert "bytes" in read(f'[{GOOD},{{"symbol":"{"x" * 2**18}"}}]').rejected[1]
     assert "nested" in str(read("[" * 2**20))
     table = b"[" + b'"ab",' * 300_000 + b"broken"
     assert "max_frame_ticks" in str(read(struct.pack("<4sHHQII", b"TKVB", 1, 0, 0, len(table), 0) + table))
@@ -137,7 +140,7 @@ def test_unsubscribing_globs_from_many_names_lets_others_run(monkeypatch):
 
 
 def test_a_burst_of_tiny_frames_is_answered_whole_and_in_order(api, monkeypatch):
-    monkeypatch.setattr(pacing, "_BUDGET_SECONDS", 0)
+    monkeypatch.setattr(sockets, "_UNPACK_SECONDS", 0)
     texts = [b'{"seq":%d,"ticks":[]}' % seq for seq in range(5_000)]
     with api.connect("/v1/ingest") as link:
         for _ in range(2):
@@ -163,3 +166,10 @@ def test_thousands_of_instruments_are_listed_followed_and_deleted_by_glob(api):
         assert "max_subscriptions" in ask(link, {"type": "subscribe", "symbols": ["a"] * 300_000})["reason"]
         assert ask(link, {"type": "subscribe", "symbols": names})["type"] == "subscribed"
         assert [receive(link)["seq"] for _ in names] == [each["seq"] for each in current]
+    with Client(api.url, timeout=60) as client:
+        with pytest.raises(Refused, match="forget_matching"):
+            client.forget("junk*")
+        assert client.forget_matching("junk/*") == len(names)
+        assert client.forget_matching("junk/*") == 0
+        assert [each.symbol for each in client.instruments()] == ["kept"]
+    assert api.http.delete("/v1/instruments/a,b*").status_code == 422

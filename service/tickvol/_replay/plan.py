@@ -60,5 +60,5 @@ class Plan:
         if count > self.max_instruments:
             raise TickvolError(
                 f"the ticks have {count:,} symbols, past the limit of {self.max_instruments:,} instruments: "
-                "check the symbol column, or raise --max-instruments (max_instruments), at about 25 kB each"
+                "check the symbol column, or raise --max-instruments (max_instruments), at about 40 kB each"
             )

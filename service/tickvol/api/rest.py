@@ -146,9 +146,17 @@ def instrument_routes(store: Store, readings: Readings, roster: Roster) -> APIRo
         roster.settings_changed(symbol)
         return answer(await readings.described(report))
 
-    @router.delete(one, status_code=204, responses=answers(None))
+    @router.delete(one, status_code=204, responses=answers(None) | answers(schemas.Deleted))
     async def forget(symbol: str) -> Response:
-        """Drops its state and history. A later tick starts it afresh, in a new epoch."""
+        """Drops its state and history. A later tick starts it afresh, in a new epoch.
+
+        With `*` in the symbol, it deletes every instrument that matches, and answers how many.
+        """
+        if "*" in symbol:
+            if fault := symbol_fault(symbol.replace("*", "x")):
+                raise Refusal(422, fault)
+            symbols = await readings.symbols([symbol])
+            return answer(schemas.Deleted(await store.commands.forget_many(symbols) if symbols else 0))
         if not await store.commands.forget(symbol):
             raise unknown(symbol)
         return Response(status_code=204)

@@ -12,7 +12,8 @@ from tickvol.client._channel import Channel
 from tickvol.client._endpoint import DEFAULT_URL, Endpoint, Trust
 from tickvol.client._publisher import AsyncPublisher
 from tickvol.client._subscription import AsyncSubscription, Mode, symbol_list
-from tickvol.client._types import Cursor
+from tickvol.client._types import Cursor, Refused
+from tickvol.errors import TickvolError
 from tickvol.messages import Estimate, Event, Forecast, InstrumentReport
 
 
@@ -99,7 +100,15 @@ class AsyncClient:
 
     async def forget(self, symbol: str) -> None:
         """Delete an instrument, with its history and all that was learnt of it."""
+        if "*" in symbol:  # The service would take it for a glob.
+            raise Refused(f"unknown symbol {symbol!r}: to delete by glob, use forget_matching", 404)
         await self._endpoint.request("DELETE", _path("instruments", symbol))
+
+    async def forget_matching(self, glob: str) -> int:
+        """Delete every instrument that matches a glob such as `junk*`, and return how many there were."""
+        if "*" not in glob:
+            raise TickvolError(f"{glob!r} is not a glob, since it has no '*': use forget")
+        return int((await self._endpoint.request("DELETE", _path("instruments", glob)))["deleted"])
 
     async def _lag_seconds(self) -> float:
         """The age of the oldest tick that is stored but not yet filtered."""

@@ -118,6 +118,7 @@ class Client(_Blocking[AsyncClient]):
     instrument = _blocking(AsyncClient.instrument)
     configure = _blocking(AsyncClient.configure)
     forget = _blocking(AsyncClient.forget)
+    forget_matching = _blocking(AsyncClient.forget_matching)
     _lag_seconds = _blocking(AsyncClient._lag_seconds)
 
     def __init__(
