@@ -4,12 +4,17 @@ The two take turns, and each figure is the median of its rounds. Linux only.
 """
 
 import argparse
+import contextlib
+import select
 import sys
+import time
 from collections import defaultdict
 from statistics import median
 
+import numpy as np
+
 from benchmarks.service import latency
-from benchmarks.service._links import ESTIMATE, Drain, websocket
+from benchmarks.service._links import ESTIMATE, Drain, frame, websocket
 from benchmarks.service._market import Market
 from benchmarks.service._servers import ROOT, Stopwatch, started
 from tests.support.service import Service
@@ -17,6 +22,34 @@ from tests.support.service import Service
 
 class ThinService(Service):
     program = (sys.executable, "-P", str(ROOT / "benchmarks" / "service" / "_thin_client.py"))
+
+
+def lone_ticks(fsync, count=1_000):
+    """Each service's delays from a tick to its estimate, in ms, with no other load. They take turns tick by
+    tick, so that a busy machine slows both alike.
+    """
+    prices = 100 + np.random.default_rng(2).uniform(-0.02, 0.02, latency.WARM_PROBES + count).cumsum()
+    with contextlib.ExitStack() as stack:
+        links, delays = {}, defaultdict(list)
+        for kind in (Service, ThinService):
+            port = stack.enter_context(started(kind, config=latency.CONFIG, fsync=fsync)).port
+            paths = ("/v1/ingest", "/v1/feed?symbols=PROBE&mode=all")
+            links[kind] = [stack.enter_context(websocket(port, path)) for path in paths]
+        for probe, price in enumerate(prices):
+            tick = frame(f'[{{"symbol":"PROBE","ts":{latency.PROBE_START + probe}.5,"price":{price}}}]')
+            for kind, (sender, receiver) in links.items():
+                time.sleep(0.002)
+                while ready := select.select([sender, receiver], [], [], 0)[0]:
+                    ready[0].recv(2**18)
+                began = time.perf_counter()
+                sender.sendall(tick)
+                if probe >= latency.WARM_PROBES:
+                    while b"%d" % (latency.PROBE_START + probe) not in latency.ESTIMATED.findall(
+                        receiver.recv(2**18)
+                    ):
+                        pass
+                    delays[kind].append((time.perf_counter() - began) * 1e3)
+    return delays
 
 
 def measure(kind, fsync):
@@ -27,7 +60,7 @@ def measure(kind, fsync):
             Stopwatch(service) as watch,
         ):
             middle, _ = latency.delays(sender, receiver, latency.ESTIMATED, latency.WARM_PROBES + 300)
-        yield "Tick to estimate, median, ms", middle
+        yield "Tick to estimate at 10,000 ticks/s, median, ms", middle
         yield "CPU for that light load, s", watch.cpu
     with started(kind, fsync=fsync) as service:
         market = Market(200)
@@ -47,6 +80,11 @@ def main():
     arguments = parser.parse_args()
     figures = defaultdict(lambda: defaultdict(list))
     for _ in range(arguments.rounds):
+        for kind, delays in lone_ticks(arguments.fsync).items():
+            for percent in (10, 50):
+                figures[f"Lone tick to estimate, {percent}th percentile, ms"][kind].append(
+                    np.percentile(delays, percent)
+                )
         for kind in (Service, ThinService):
             for what, figure in measure(kind, arguments.fsync):
                 figures[what][kind].append(figure)

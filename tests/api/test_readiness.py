@@ -12,7 +12,7 @@ from tests.support.redis_setups import BINARY
 from tests.support.service import wait_until
 from tests.support.stores import RedisServer
 from tickvol.api import readiness
-from tickvol.store import health, store
+from tickvol.store import health, rights, store
 from tickvol.store.keys import PartitionKeys
 
 KEYS = PartitionKeys(0, 1)
@@ -37,6 +37,10 @@ def serving(server, rules="~* &* +@all", **settings):
         yield api
 
 
+def stop_worker(api):
+    asyncio.run_coroutine_threadsafe(api._stack.aclose(), api.loop).result(60)
+
+
 def wait_for_refusal(api, cause):
     wait_until(lambda: cause in api.http.get("/readyz").text)
     reply = api.http.get("/readyz")
@@ -48,11 +52,32 @@ def wait_for_ready(api):
     wait_until(lambda: api.http.get("/readyz").is_success and api.metric("ready") == 1)
 
 
-def test_the_documented_acl_and_three_connections_are_enough_for_32_partitions(server):
+def documented_acl():
     manual = (Path(__file__).parents[2] / "docs" / "security.md").read_text()
-    rules = re.search(r"ACL SETUSER tickvol on >PASSWORD (.*?)```", manual, re.DOTALL)[1]
+    return re.search(r"ACL SETUSER tickvol on >PASSWORD (.*?)```", manual, re.DOTALL)[1]
+
+
+def test_the_documented_acl_and_the_check_of_rights_have_just_the_commands_in_the_source():
+    files = Path(store.__file__).parent.rglob("*")
+    source = "".join(file.read_text() for file in files if file.suffix in (".py", ".lua"))
+    calls = r"""(?:redis\.p?call\(|\.call\(\s*[\w.]+,|\._add\(|\._read\()\s*["']([A-Z]+)["']"""
+    used = {*re.findall(calls, source), "EVAL", "EVALSHA", "SSUBSCRIBE", "PING"} - {
+        "DEL"
+    }  # That is embedded only.
+    assert set(re.findall(r"\+(\w+)", documented_acl().upper())) == used
+    checked = {need.split()[0] for need in "; ".join(rights._NEEDS["all"]).split("; ")}
+    assert checked == used - {
+        "TIME",
+        "INFO",
+    }  # No script starts without the first, and the second is optional.
+
+
+def test_the_documented_acl_and_three_connections_are_enough_for_32_partitions(server):
     server.admin.config_set("maxclients", 3 + 1)  # One is this test's.
-    with serving(server, rules, partitions=32) as api, api.connect("/v1/feed?symbols=A&mode=all") as link:
+    with (
+        serving(server, documented_acl(), partitions=32) as api,
+        api.connect("/v1/feed?symbols=A&mode=all") as link,
+    ):
         wait_for_ready(api)
         api.http.post("/v1/ticks", json=[tick for i in range(200) for tick in walk(f"S{i}", 8)])
         with api.connect("/v1/ingest?producer=p") as sender:
@@ -98,6 +123,7 @@ def test_a_full_store_is_not_ready_until_it_has_room(server):
 
 def test_a_commit_that_is_refused_in_part_shows_in_every_api(server, caplog):
     with serving(server, partitions=1) as worker, serving(server, role="api") as api:
+        stop_worker(api)
         wait_for_ready(api)
         server.admin.set(KEYS.history("A"), "not a stream")
         for _ in range(3):
@@ -133,14 +159,14 @@ def test_an_api_needs_workers_that_get_on_but_a_worker_needs_no_others(server, m
         assert worker.http.get("/readyz").is_success
         server.admin.hdel(KEYS.head, "owner", "expires")
         wait_for_ready(api)
-        api.loop.call_soon_threadsafe(api.store.health.fail, "Partition 0", "it broke")
-        wait_for_refusal(api, "partition 0 is failing: it broke")
+        api.loop.call_soon_threadsafe(api.store.health.fail, "Compiling", "it broke")
+        wait_for_refusal(api, "compiling is failing: it broke")
 
 
 def test_a_partition_without_a_worker_is_allowed_only_for_a_hand_over(server, monkeypatch):
     monkeypatch.setattr(readiness, "_HANDOVER_SECONDS", 60)
     with serving(server, role="api", partitions=2) as api:
-        asyncio.run_coroutine_threadsafe(api._stack.aclose(), api.loop).result(60)  # Its worker stops.
+        stop_worker(api)
         wait_for_ready(api)
         monkeypatch.setattr(readiness, "_HANDOVER_SECONDS", 0.2)
         wait_for_refusal(api, "no worker holds partitions 0, 1")

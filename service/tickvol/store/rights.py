@@ -13,7 +13,7 @@ _EVERY_ROLE = (
     "HGET {key} f; HMGET {key} f; HGETALL {key}; HSET {key} f 0; HDEL {key} f; HINCRBY {key} f 0; "
     "HINCRBYFLOAT {service} f 0; SADD {service} m; SREM {service} m; SCARD {service}; SISMEMBER {service} m; "
     "ZADD {key} 0 m; ZREM {key} m; ZRANGE {key} 0 0; ZCOUNT {key} 0 0; XADD {key} * f 0; XRANGE {key} - +; "
-    "SPUBLISH {log} m"
+    "HKEYS {key}; SMEMBERS {service}; ZSCORE {service} m; SPUBLISH {log} m"
 )
 _API = "LRANGE {key} 0 0; XREVRANGE {key} + -; SSUBSCRIBE {feed}; PING"
 _WORKER = (
