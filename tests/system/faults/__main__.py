@@ -18,7 +18,7 @@ def _options():
     parser = argparse.ArgumentParser(prog="python -m tests.system.faults", description=__doc__)
     parser.add_argument("--faults", type=int, default=1_000, help="in all")
     parser.add_argument("--seed", type=int, default=1, help="the first round's; each later one adds 1")
-    parser.add_argument("--jobs", type=int, default=3, help="rounds at a time")
+    parser.add_argument("--jobs", type=int, default=4, help="rounds at a time")
     parser.add_argument("--deployment", choices=SITES, help="by default, each in turn")
     parser.add_argument("--embedded", dest="deployment", action="store_const", const="embedded")
     parser.add_argument("--redis-server", help="by default the seed picks Valkey or the system's own")

@@ -59,7 +59,7 @@ def _epochs(symbol, feed, *, exposed=False):
         if message["epoch"] != current:
             if current is not None and not announced and message["type"] != "reset":
                 raise Mismatch(f"{symbol} changed its epoch with no reset")
-            if current is not None and (epochs[-1] or message["type"] == "reset"):
+            if epochs[-1] or message["type"] == "reset":
                 epochs.append([])
             current = message["epoch"]
         elif message["type"] == "reset" and epochs[-1]:
@@ -100,6 +100,7 @@ def _check_loss(tables, steps, expected, received, counts, exposure):
     edges = np.unique(totals.sum(axis=1), return_index=True)[1]
     runs = itertools.combinations(edges, 2) if any(missing) else [(0, 0)]
     fault = Mismatch(f"{symbols[:5]} lack {missing[:5]} ticks, which no run of exposed frames explains")
+    before = oracle.undisturbed(tables, steps[: exposure.steps.start], exposure.symbols).lives
     for first, stop in runs:
         if (totals[stop] - totals[first]).tolist() == missing:
             kept = steps[: exposure.steps.start + first] + steps[exposure.steps.start + stop :]
@@ -109,7 +110,8 @@ def _check_loss(tables, steps, expected, received, counts, exposure):
             try:
                 for symbol in symbols:
                     epochs = _epochs(symbol, received.get(symbol, []), exposed=True)
-                    _check_renumbered(symbol, epochs, expected.lives[symbol], survived.lives[symbol][-1])
+                    lives, silent = expected.lives[symbol], not before.get(symbol, [[]])[-1]
+                    _check_renumbered(symbol, epochs, lives, survived.lives[symbol][-1], silent=silent)
                 return sum(missing)
             except Mismatch as error:
                 fault = error
@@ -122,8 +124,11 @@ def _ticks(frame, symbols):
     return [by_name.get(symbol, 0) for symbol in symbols]
 
 
-def _check_renumbered(symbol, epochs, lives, survived):
-    """A new epoch opens with the current estimate, and goes on from the state that the store kept."""
+def _check_renumbered(symbol, epochs, lives, survived, *, silent):
+    """A new epoch opens with the current estimate, and goes on from the state that the store kept.
+
+    A symbol that was `silent` until the failover needs no reset, since no subscriber knew its epoch.
+    """
 
     def unnumbered(messages):
         return [message | {"seq": 0} for message in messages]
@@ -141,7 +146,7 @@ def _check_renumbered(symbol, epochs, lives, survived):
     wanted = unnumbered(survived)
     splits = [
         i for i in range(len(epochs) - 1) if _begin(epochs[:i], lives[:-1]) and before_loss(epochs[i])
-    ] + [i - 1 for i in range(len(epochs)) if not lives[-1] and _begin(epochs[:i], lives[:-1])]
+    ] + [i - 1 for i in range(len(epochs)) if silent and _begin(epochs[:i], lives[:-1])]
     if not splits:
         raise Mismatch(f"{symbol} differs from an undisturbed run, and no new epoch reports a loss")
     estimated = any(message["type"] == "estimate" for message in survived)

@@ -26,7 +26,7 @@ _START_NS = 1_600_000_000 * _SECOND
 # never steady, and the wall clock closes no bar. It is shorter than the longest bar and reorder window.
 _FRAME_GAP = (40, 55)
 _DIRTY_SHARE = 0.02  # Of ticks, for each kind of dirt; tuned so that short rounds have every kind.
-_BULK_TICKS_A_SECOND = 2_500  # Tuned to keep a round cheap.
+_BULK_TICKS_A_SECOND = 2_000  # Tuned to keep a round cheap.
 _FINE_CLOCKS = ("auto", "trade", "ticks:7", "time:1s", "time:5m")
 _COARSE_CLOCKS = ("auto", "ticks:400", "time:5m")
 _WINDOWS = ("0s", "0s", "50ms", "2s", "1m")

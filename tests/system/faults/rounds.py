@@ -18,7 +18,7 @@ from tests.system.faults.checks import Exposure, Mismatch, check_stream
 from tests.system.faults.clients import Producer, Subscriber
 from tests.system.faults.sites import SITES, Cluster
 
-_RECOVERED_SHARE = 0.7  # Of faults. The rest strike while the service is recovering from the last.
+_RECOVERED_SHARE = 0.6  # Of faults. The rest strike while the service is recovering from the last.
 _QUIET_SECONDS = 20  # A difference is final once nothing has changed for this long: four leases.
 _SETTLE_SECONDS = 180
 

@@ -18,7 +18,7 @@ from tests.support.stores import RedisCluster, RedisServer
 
 _OUTLASTS_LEASE = 6.0  # Seconds; a lease lasts 5.
 _NODE_TIMEOUT_MS = 3_000  # Well over a brief freeze, so that none causes a failover.
-_TRAP_SECONDS = 2.0  # How long a cut waits for its request.
+_TRAP_SECONDS = 1.0  # How long a cut waits for its request.
 _MOMENTS = ("mid-request", "before the reply", "mid-reply")
 # What a cut waits for: any request or a large one, a command, and a script that writes or not.
 _API_REQUESTS, _COMMANDS = (rb"^.", rb"^.{1000}"), rb"^(PUT|DELETE) "
@@ -62,7 +62,7 @@ class Site:
 
         return [
             *self._network_faults("client", self.gates, _API_REQUESTS),
-            *(Fault(f"cut command {moment}", 2, partial(cut_command, moment)) for moment in _MOMENTS[:2]),
+            *(Fault(f"cut command {moment}", 3, partial(cut_command, moment)) for moment in _MOMENTS[:2]),
         ]
 
     def _serve(self, *flags, **settings):
@@ -75,9 +75,9 @@ class Site:
     def _network_faults(self, name, gates, patterns):
         choose, uniform = self._chance.choice, self._chance.uniform
         return [
-            Fault(f"cut {name} connections", 3, lambda: choose(gates).cut()),
-            *(Fault(f"cut {name} {at}", 3, partial(self._cut_at, gates, at, patterns)) for at in _MOMENTS),
-            Fault(f"delay {name} connections", 3, lambda: choose(gates).delay(uniform(0.01, 0.2), 0.5)),
+            Fault(f"cut {name} connections", 5, lambda: choose(gates).cut()),
+            *(Fault(f"cut {name} {at}", 5, partial(self._cut_at, gates, at, patterns)) for at in _MOMENTS),
+            Fault(f"delay {name} connections", 5, lambda: choose(gates).delay(uniform(0.01, 0.2), 0.3)),
             Fault(f"stall {name} connections", 2, lambda: choose(gates).stall(uniform(0.1, 1))),
         ]
 
@@ -161,7 +161,7 @@ class Embedded(Site):
     def faults(self, command_now):
         return [
             *super().faults(command_now),
-            *self._process_faults("service", self.apis, self._kill_service, kills=3),
+            *self._process_faults("service", self.apis, self._kill_service),
             *self._process_faults("embedded store", self.stores, self._kill_store, kills=4),
         ]
 
@@ -198,7 +198,7 @@ class Split(Site):
         return [
             *super().faults(command_now),
             *self._process_faults("API", self.apis, self._kill_service),
-            *self._process_faults("worker", self.workers, self._kill_service, kills=3),
+            *self._process_faults("worker", self.workers, self._kill_service),
             *self._network_faults("store", self.store_gates, _STORE_REQUESTS),
             *self._store_faults(),
         ]
