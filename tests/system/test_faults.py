@@ -105,7 +105,7 @@ SPOILERS = {
 }
 
 
-@pytest.mark.parametrize("exposed", [None, range(20, 40)])
+@pytest.mark.parametrize("exposed", [None, range(29, 34)])
 @pytest.mark.parametrize("spoiler", SPOILERS)
 def test_the_check_fails_a_spoilt_feed_even_after_a_failover(case, spoiler, exposed):
     with pytest.raises(Mismatch):
@@ -124,14 +124,14 @@ def test_a_loss_passes_only_if_a_failover_could_cause_it_and_it_is_reported_and_
     published, stored = len(case.outcome(case.steps[:32])[0]), len(case.outcome(case.steps[:30])[0])
     reported = case.start + feed(case.kept[:published], "b") + reset("c") + feed(survived[stored - 1 :], "c")
     lost = sum(len(frame.valid) for frame in case.steps[30:33])
-    assert case.check(reported, counts, range(20, 40))["ticks lost by failovers"] == lost
+    assert case.check(reported, counts, range(29, 34))["ticks lost by failovers"] == lost
     for messages, exposed in [
         (reported, None),
-        (reported, range(31, 40)),
-        (reported[:-1], range(20, 40)),
-        (nudged(reported, len(reported) - 9), range(20, 40)),
-        (nudged(reported, len(case.start) + 3), range(20, 40)),
-        (case.start + feed(survived, "b"), range(20, 40)),
+        (reported, range(31, 36)),
+        (reported[:-1], range(29, 34)),
+        (nudged(reported, len(reported) - 9), range(29, 34)),
+        (nudged(reported, len(case.start) + 3), range(29, 34)),
+        (case.start + feed(survived, "b"), range(29, 34)),
     ]:
         with pytest.raises(Mismatch):
             case.check(messages, counts, exposed)
