@@ -127,6 +127,19 @@ def test_a_symbol_made_of_html_stays_text_and_fits_a_phone(browser, service):
         assert page.evaluate("document.documentElement.scrollWidth") == 360
 
 
+def test_late_ticks_are_listed_with_their_remedy(browser, service):
+    with tab(browser, service.url) as page:
+        expect(page.locator("#connection")).to_have_text("connected")
+        trade(service, "behind", 400)
+        service.http.post("/v1/ticks", json=walk("behind", 30, 359)).raise_for_status()
+        service.wait_for_ticks("behind", 430)
+        trade(service, "behind", 20)
+        row(page, "behind").click()
+        expect(page.locator("#events")).to_contain_text(
+            re.compile(r"\d+ late, by up to 10\s?s: .*reorder_window")
+        )
+
+
 def test_a_silent_instrument_is_shown_as_stale(browser, service):
     trade(service, "QUIET", 1_000)
     with opened(browser, service, "QUIET") as page:
