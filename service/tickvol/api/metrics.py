@@ -22,6 +22,7 @@ from tickvol.api.readiness import Readiness
 from tickvol.errors import StateError
 from tickvol.messages import Estimate, InstrumentReport
 from tickvol.store import Message, Status, StoreError
+from tickvol.store.health import STORE
 
 VERSION = version("tickvol")
 STATUSES = ("warming", "live", "stale", "closed", "failed")
@@ -236,11 +237,11 @@ async def render(hub: Hub, labelled: int, readiness: Readiness, *, ingest_connec
     if status:
         with suppress(StoreError, StateError, TimeoutError):
             await _read_store(hub, labelled, status, snapshot)
-    up = snapshot.totals is not None
+    up, faults = snapshot.totals is not None, hub.store.health.faults
     snapshot.gauges += (
         ("build_info", (VERSION,), 1),
         ("ready", (), unready is None),
-        *(("failing", (activity,), 1) for activity in hub.store.health.faults),
+        *(("failing", (activity,), activity in faults) for activity in sorted({STORE, *faults})),
         ("store_up", (), up),
         ("subscribers", (), len(hub.subscribers)),
         ("ingest_connections", (), ingest_connections),
