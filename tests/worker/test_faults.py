@@ -180,3 +180,23 @@ async def test_heavy_filters_run_off_the_event_loop(tmp_path, monkeypatch):
             await caught_up(store)
         assert threading.main_thread() not in threads
         assert await published(store, "HEAVY") == undisturbed(ticks, table)["HEAVY"]
+
+
+async def test_no_stream_entry_is_large_enough_to_get_pages_of_its_own(tmp_path):
+    names = [
+        f"{i:04}" + "".join(map(chr, np.random.default_rng(i).integers(0x4E00, 0x9000, 60)))
+        for i in range(900)
+    ]
+    spans = ["1s", "5s", "1m", "5m", "15m", "1h", "4h", "1d"]
+    table = {"WIDE": {"clock": "ticks:1", "horizons": spans}}
+    async with working_store(data_dir=tmp_path, fsync="no", instruments=table) as store:
+        await send(store, market(["WIDE"], 300))
+        await send(store, market(names, 2_000, step_ns=1))
+        with inside(store) as client:
+            await caught_up(store)
+            streams = [key for key in client.scan_iter() if client.type(key) == b"stream"]
+            sizes = [
+                len(value) for key in streams for _, fields in client.xrange(key) for value in fields.values()
+            ]
+        assert (await store.history("WIDE", 0, 0)).last_seq >= 300
+    assert 50_000 < max(sizes) < 121_000

@@ -3,7 +3,7 @@
 import secrets
 import struct
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from itertools import chain
 from typing import Any
 
@@ -25,6 +25,18 @@ _WRITER_KEYS = 3
 _command_head = struct.Struct("<HH").pack
 _length = struct.Struct("<I").pack
 _lines = msgspec.json.Encoder().encode_lines
+
+
+def _chunks(
+    messages: Sequence[Estimate | Event], most: int = _CHUNK_MESSAGES
+) -> Iterator[tuple[Sequence[Estimate | Event], bytes]]:
+    """Runs of messages that are small enough for one entry of history, each with its JSON Lines."""
+    for start in range(0, len(messages), most):
+        lines = _lines(some := messages[start : start + most])
+        if len(lines) > formats.LARGEST_ENTRY_BYTES and most > 1:
+            yield from _chunks(some, most // 2)
+        else:
+            yield some, lines
 
 
 class Commit:
@@ -58,14 +70,12 @@ class Commit:
     def publish(self, symbol: str, messages: Sequence[Estimate | Event]) -> bytes | None:
         """One symbol's next messages. Returns the last estimate among them, sealed, which is now current."""
         epoch, history = messages[0].epoch, self._keys.history(symbol)
-        for start in range(0, len(messages), _CHUNK_MESSAGES):
-            some = messages[start : start + _CHUNK_MESSAGES]
-            self._feed.append(chunk := Chunk(symbol, epoch, some[0].seq, _lines(some)))
+        for some, lines in _chunks(messages):
+            self._feed.append(chunk := Chunk(symbol, epoch, some[0].seq, lines))
             self._add("XADD", history, f"{some[-1].seq}-0", "", sealed := formats.CHUNK.seal(chunk))
         for message in reversed(messages):
             if type(message) is Estimate:
                 if len(messages) > 1:
-                    lines = chunk.lines
                     line = (
                         lines[lines.rfind(b"\n", 0, -1) + 1 :] if message is some[-1] else _lines([message])
                     )

@@ -27,6 +27,9 @@ _T = TypeVar("_T")
 _LEVEL = -3  # Here compressing costs about what it saves in sending.
 _encode = msgspec.msgpack.Encoder().encode
 
+LARGEST_ENTRY_BYTES = 120_000
+"""Of a stream's entry. glibc maps blocks from 128 KiB, and Valkey 9.1 can crash when such a node moves."""
+
 Position = tuple[int, int]
 """A log entry's id: the store's clock in milliseconds, and a count within it."""
 START: Position = (0, 0)
@@ -138,6 +141,8 @@ class Presence(Struct):
     role: str
     working: bool = False
     sources: dict[str, dict[str, Any]] = msgspec.field(default_factory=dict)
+    fault: str | None = None
+    """Why it is failing, if it is."""
 
 
 ACTIVITY_ROW = np.dtype(

@@ -9,7 +9,7 @@ from contextlib import suppress
 from tickvol.errors import StateError, TickvolError
 from tickvol.settings import Settings
 from tickvol.store.client import Client, Script
-from tickvol.store.formats import LAYOUT, Format, Layout, Presence
+from tickvol.store.formats import LAYOUT, PRESENCE, Layout, Presence
 from tickvol.store.keys import ServiceKeys
 from tickvol.store.partition import LEASE_SECONDS
 
@@ -19,20 +19,11 @@ _SHARED_PARTITIONS = 16
 _STEADY_SECONDS = 2.0
 
 
-class Member(Presence):
-    """A live process, with its health. Readers that know only Presence pass over the rest."""
-
-    fault: str | None = None
-
-
-_MEMBER = Format("P", "presence", Member)
-
-
 class Membership:
     def __init__(self, client: Client, settings: Settings) -> None:
         self.name = f"{socket.gethostname()}-{secrets.token_hex(4)}"
-        self.own = Member(settings.role)
-        self.live: dict[str, Member] = {}
+        self.own = Presence(settings.role)
+        self.live: dict[str, Presence] = {}
         self.alone = settings.redis is None
         self.partitions = settings.partitions or (1 if self.alone else _SHARED_PARTITIONS)
         self.on_withdrawal: Callable[[], None] = lambda: None
@@ -60,7 +51,7 @@ class Membership:
             _KEYS,
             LAYOUT.seal(Layout(self.partitions)),
             self.name,
-            _MEMBER.seal(self.own),
+            PRESENCE.seal(self.own),
             int(seconds * 1000),
             int(self.alone and not self._heard_at),
         )
@@ -70,7 +61,7 @@ class Membership:
         self.partitions, self.live, now = stored, {}, time.monotonic()
         for name, presence in live:
             with suppress(StateError):
-                self.live[name.decode()] = _MEMBER.open(presence, "a process")
+                self.live[name.decode()] = PRESENCE.open(presence, "a process")
         if self._heard_at and not self.alone and not known:
             self._steady_from = now + _STEADY_SECONDS
         if withdrawals != self._withdrawals or not known:

@@ -11,12 +11,12 @@ from tickvol._batch import Kind, TickBatch
 from tickvol.store.admission import REFUSED, Admission
 from tickvol.store.batches import merge, select
 from tickvol.store.client import Script, together
-from tickvol.store.formats import seal_ticks
+from tickvol.store.formats import LARGEST_ENTRY_BYTES, seal_ticks
 from tickvol.store.writer import Writer
 
 _APPEND = Script("writer", "append")
 _APPEND_ORDER = Script("writer", "append", flags="allow-oom")  # A delete must be able to make room.
-_ENTRY_TICKS, _ENTRY_SYMBOLS = 4_096, 1_000
+_ENTRY_TICKS, _ENTRY_SYMBOLS = 2_560, 1_000
 
 
 class Stored(Struct, frozen=True, gc=False):
@@ -131,8 +131,10 @@ class Round:
 
 def _entries(batch: TickBatch) -> list[Any]:
     """Each log entry's ticks and data. A worker takes an entry whole, so it must fit in one commit."""
-    most = _ENTRY_TICKS if len(batch.symbols) <= _ENTRY_SYMBOLS else _ENTRY_SYMBOLS
-    if (size := len(batch)) <= most:
-        return [size, seal_ticks(batch)] if size else []
+    size, most = len(batch), _ENTRY_TICKS if len(batch.symbols) <= _ENTRY_SYMBOLS else _ENTRY_SYMBOLS
+    if size <= most:
+        if len(sealed := seal_ticks(batch)) <= LARGEST_ENTRY_BYTES:
+            return [size, sealed] if size else []
+        most = -(-size // 2)
     pieces = [select(batch, np.arange(at, min(at + most, size))) for at in range(0, size, most)]
-    return [argument for piece in pieces for argument in (len(piece), seal_ticks(piece))]
+    return [argument for piece in pieces for argument in _entries(piece)]

@@ -214,7 +214,8 @@ class Runner:
             await self._finish_writing()
             if large:  # Under load, the store writes this commit while the next batch is being worked on.
                 self._writing = asyncio.create_task(self._write(commit, stored_at))
-                await asyncio.sleep(0)
+                for _ in range(2):  # One turn starts the task, and the next sends its request.
+                    await asyncio.sleep(0)
             else:
                 await self._write(commit, stored_at)
         return large
