@@ -1,5 +1,7 @@
 """The errors that tickvol raises on purpose."""
 
+__all__ = ["StateError", "TickvolError"]
+
 
 class TickvolError(Exception):
     """A fault that the user can mend. Its text is one line that names the cause."""

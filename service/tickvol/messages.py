@@ -7,6 +7,8 @@ from typing import Any
 
 from msgspec import Struct, field
 
+__all__ = ["Estimate", "Event", "Forecast", "InstrumentReport", "Score", "StepForecast"]
+
 
 class StepForecast(Struct, gc=False):
     """The log-return over the coming `seconds`: its variance, not annualised, and its quantiles."""
