@@ -13,10 +13,10 @@ import numpy as np
 from arch import arch_model
 from scipy.optimize import minimize
 
-from benchmarks._scoring import MARKETS, TICKS, Trial, load, running_median
+from benchmarks.scoring import MARKETS, TICKS, Trial, load, running_median
 from tests.support.engines import table
 from tests.support.markets import market
-from tickvol_kernels.ticks import records
+from tickvol_kernels.live import records
 
 HELD_OUT = [
     ("es", None, 60),

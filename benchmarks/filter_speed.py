@@ -13,8 +13,8 @@ import numpy as np
 
 from tickvol_kernels import run_filter, simulate
 from tickvol_kernels.filters import gaussian
-from tickvol_kernels.filters._filter import Problem
-from tickvol_kernels.filters._standard import standardise
+from tickvol_kernels.filters.interface import Problem
+from tickvol_kernels.filters.standard import standardise
 from tickvol_kernels.models import find_model
 
 PARAMETERS = {"mu": 0.25, "phi": 0.975, "sigma": 0.025**0.5, "rho": -0.8}

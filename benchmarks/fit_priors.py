@@ -2,7 +2,7 @@
 
     python -m benchmarks.fit_priors [--folder FOLDER]
 
-It prints the two lists in `tickvol_kernels/forecast/_priors.py`.
+It prints the two lists in `tickvol_kernels/live/forecast/priors.py`.
 """
 
 import argparse
@@ -11,12 +11,12 @@ from pathlib import Path
 import numpy as np
 from scipy.optimize import minimize
 
-from benchmarks._scoring import MARKETS, TICKS, Trial, load
-from tickvol._batch import RECORD, Kind, TickBatch
-from tickvol._instruments import InstrumentSettings
+from benchmarks.scoring import MARKETS, TICKS, Trial, load
+from tickvol.core.batch import RECORD, Kind, TickBatch
+from tickvol.core.instruments import InstrumentSettings
 from tickvol.engine import Engine
-from tickvol_kernels.forecast.measures import TERMS, VARIANCES
-from tickvol_kernels.ticks.records import HORIZONS
+from tickvol_kernels.live.forecast.measures import TERMS, VARIANCES
+from tickvol_kernels.live.records import HORIZONS
 
 _MOST_MARKS = 3_000
 _LARGEST_SURPRISE = (

@@ -14,8 +14,8 @@ from unittest import mock
 
 import numpy as np
 
-from benchmarks._scoring import MARKETS, TICKS, Trial, load
-from tickvol._instruments import DEFAULT_FILTERS, InstrumentSettings
+from benchmarks.scoring import MARKETS, TICKS, Trial, load
+from tickvol.core.instruments import DEFAULT_FILTERS, InstrumentSettings
 from tickvol.engine import warm_up
 from tickvol_kernels.live import find_live_filter, live_filter_names
 
@@ -27,7 +27,7 @@ class Stopwatch:
         self.filter, self.seconds, self.steps = find_live_filter(name), 0.0, 0
         timed = dataclasses.replace(self.filter, run=self._run)
         self.running = mock.patch(
-            "tickvol.engine._state.find_live_filter",
+            "tickvol.engine.state.find_live_filter",
             lambda each: timed if each == name else find_live_filter(each),
         )
 

@@ -11,9 +11,9 @@ import threading
 import time
 from pathlib import Path
 
-from benchmarks.service._links import Drain, websocket
-from benchmarks.service._market import Market
-from benchmarks.service._servers import started
+from benchmarks.service.links import Drain, websocket
+from benchmarks.service.market import Market
+from benchmarks.service.servers import started
 from tests.support.service import wait_until
 
 _LINES = 20

@@ -8,11 +8,11 @@ import time
 
 from playwright.sync_api import expect
 
-from benchmarks.service._market import Market
-from benchmarks.service._servers import started, wait_for_total
+from benchmarks.service.market import Market
+from benchmarks.service.servers import started, wait_for_total
 from tests.support.browser import chromium, tab
-from tickvol._batch import TickBatch
-from tickvol._wire import encode_frame
+from tickvol.core.batch import TickBatch
+from tickvol.core.wire import encode_frame
 
 SECONDS = 10
 FRAMES = 200

@@ -8,9 +8,9 @@ Linux only. Costs are CPU time, so they hold on a machine with too few cores to 
 import contextlib
 import time
 
-from benchmarks.service._links import ESTIMATE, Drain, websocket
-from benchmarks.service._market import Market
-from benchmarks.service._servers import scratch
+from benchmarks.service.links import ESTIMATE, Drain, websocket
+from benchmarks.service.market import Market
+from benchmarks.service.servers import scratch
 from tests.support.service import Service, wait_until
 from tests.support.stores import RedisCluster
 

@@ -23,8 +23,8 @@ import numpy as np
 
 from tests.api.harness import START_MS, Api, ask, receive, walk
 from tests.support.service import wait_until
-from tickvol._batch import RECORD, TickBatch
-from tickvol._wire import encode_frame
+from tickvol.core.batch import RECORD, TickBatch
+from tickvol.core.wire import encode_frame
 
 FULL = 2**24 - 200
 TICKS, INSTRUMENTS, SUBSCRIBERS = 100_000, 20_000, 100

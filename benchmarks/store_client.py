@@ -14,9 +14,9 @@ from statistics import median
 import numpy as np
 
 from benchmarks.service import latency
-from benchmarks.service._links import ESTIMATE, Drain, frame, websocket
-from benchmarks.service._market import Market
-from benchmarks.service._servers import ROOT, Stopwatch, started
+from benchmarks.service.links import ESTIMATE, Drain, frame, websocket
+from benchmarks.service.market import Market
+from benchmarks.service.servers import ROOT, Stopwatch, started
 from tests.support.service import Service
 
 

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import pytest
 
-from tickvol._instruments import InstrumentSettings, WarmStart
+from tickvol.core.instruments import InstrumentSettings, WarmStart
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]

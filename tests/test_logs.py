@@ -2,7 +2,7 @@ import json
 import logging
 import sys
 
-from tickvol._logs import JsonFormatter, TextFormatter
+from tickvol.app.logs import JsonFormatter, TextFormatter
 
 FORGERY = "A\n2026-01-01T00:00:00.000Z INFO    all is well\x1b[2J"
 

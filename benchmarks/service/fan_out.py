@@ -2,9 +2,9 @@
 
 import time
 
-from benchmarks.service._links import ESTIMATE, Drain, frame, websocket
-from benchmarks.service._market import Market
-from benchmarks.service._servers import Row, Stopwatch, started
+from benchmarks.service.links import ESTIMATE, Drain, frame, websocket
+from benchmarks.service.market import Market
+from benchmarks.service.servers import Row, Stopwatch, started
 from tests.support.service import wait_until
 
 SYMBOLS, FRAMES_A_SECOND = 10, 25

@@ -1,8 +1,8 @@
 """Ticks stored, filtered and published, for 200 symbols, beside a websocket that only decodes them."""
 
-from benchmarks.service._links import ESTIMATE, Drain, frame, websocket
-from benchmarks.service._market import Market
-from benchmarks.service._servers import Baseline, Row, Stopwatch, started
+from benchmarks.service.links import ESTIMATE, Drain, frame, websocket
+from benchmarks.service.market import Market
+from benchmarks.service.servers import Baseline, Row, Stopwatch, started
 
 
 def decoding(frames):

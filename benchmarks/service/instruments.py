@@ -3,8 +3,8 @@
 import re
 from pathlib import Path
 
-from benchmarks.service._market import Market
-from benchmarks.service._servers import Row, started
+from benchmarks.service.market import Market
+from benchmarks.service.servers import Row, started
 
 
 def cost(symbols, ticks_each):

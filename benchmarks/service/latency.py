@@ -11,9 +11,9 @@ import time
 
 import numpy as np
 
-from benchmarks.service._links import frame, websocket
-from benchmarks.service._market import Market
-from benchmarks.service._servers import Baseline, Row, started
+from benchmarks.service.links import frame, websocket
+from benchmarks.service.market import Market
+from benchmarks.service.servers import Baseline, Row, started
 
 FRAMES_A_SECOND, FRAME_TICKS, PROBE_EVERY = 1_000, 10, 10
 WARM_PROBES = 200

@@ -4,9 +4,9 @@ import contextlib
 import itertools
 import selectors
 
-from benchmarks.service._links import connected
-from benchmarks.service._market import Market
-from benchmarks.service._servers import Baseline, Row, Stopwatch, started
+from benchmarks.service.links import connected
+from benchmarks.service.market import Market
+from benchmarks.service.servers import Baseline, Row, Stopwatch, started
 
 
 def asking(server, paths, connections, count):

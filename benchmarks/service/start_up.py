@@ -2,7 +2,7 @@
 
 import time
 
-from benchmarks.service._servers import Row, scratch, started
+from benchmarks.service.servers import Row, scratch, started
 
 
 def measure(_scale):

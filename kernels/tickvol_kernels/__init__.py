@@ -7,52 +7,52 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from tickvol_kernels.estimation._compare import Comparison as Comparison
-    from tickvol_kernels.estimation._compare import compare as compare
-    from tickvol_kernels.estimation._diagnostics import Diagnostics as Diagnostics
-    from tickvol_kernels.estimation._diagnostics import diagnose as diagnose
-    from tickvol_kernels.estimation._fit import ConvergenceWarning as ConvergenceWarning
-    from tickvol_kernels.estimation._fit import Fit as Fit
-    from tickvol_kernels.estimation._leverage import Leverage as Leverage
-    from tickvol_kernels.estimation._leverage import leverage as leverage
-    from tickvol_kernels.estimation._plots import plot as plot
-    from tickvol_kernels.estimation._plots import plot_leverage as plot_leverage
-    from tickvol_kernels.estimation._registry import fit as fit
-    from tickvol_kernels.filters._filter import FilterResult as FilterResult
-    from tickvol_kernels.filters._filter import Forecast as Forecast
-    from tickvol_kernels.filters._filter import Smoothed as Smoothed
-    from tickvol_kernels.filters._general import StateEstimates as StateEstimates
-    from tickvol_kernels.filters._general import filter_state_space as filter_state_space
-    from tickvol_kernels.filters._registry import run_filter as run_filter
-    from tickvol_kernels.filters._registry import run_forecast as run_forecast
-    from tickvol_kernels.filters._registry import smooth as smooth
-    from tickvol_kernels.filters._state_space import StateSpace as StateSpace
+    from tickvol_kernels.estimation.compare import Comparison as Comparison
+    from tickvol_kernels.estimation.compare import compare as compare
+    from tickvol_kernels.estimation.diagnostics import Diagnostics as Diagnostics
+    from tickvol_kernels.estimation.diagnostics import diagnose as diagnose
+    from tickvol_kernels.estimation.interface import ConvergenceWarning as ConvergenceWarning
+    from tickvol_kernels.estimation.interface import Fit as Fit
+    from tickvol_kernels.estimation.leverage import Leverage as Leverage
+    from tickvol_kernels.estimation.leverage import leverage as leverage
+    from tickvol_kernels.estimation.plots import plot as plot
+    from tickvol_kernels.estimation.plots import plot_leverage as plot_leverage
+    from tickvol_kernels.estimation.registry import fit as fit
+    from tickvol_kernels.filters.general import StateEstimates as StateEstimates
+    from tickvol_kernels.filters.general import filter_state_space as filter_state_space
+    from tickvol_kernels.filters.interface import FilterResult as FilterResult
+    from tickvol_kernels.filters.interface import Forecast as Forecast
+    from tickvol_kernels.filters.interface import Smoothed as Smoothed
+    from tickvol_kernels.filters.registry import run_filter as run_filter
+    from tickvol_kernels.filters.registry import run_forecast as run_forecast
+    from tickvol_kernels.filters.registry import smooth as smooth
+    from tickvol_kernels.filters.state_space import StateSpace as StateSpace
     from tickvol_kernels.models import simulate as simulate
-    from tickvol_kernels.models._model import Simulation as Simulation
+    from tickvol_kernels.models.interface import Simulation as Simulation
 
 _HOMES = {
     "simulate": "models",
-    "Simulation": "models._model",
-    "run_filter": "filters._registry",
-    "run_forecast": "filters._registry",
-    "smooth": "filters._registry",
-    "FilterResult": "filters._filter",
-    "Forecast": "filters._filter",
-    "Smoothed": "filters._filter",
-    "StateSpace": "filters._state_space",
-    "StateEstimates": "filters._general",
-    "filter_state_space": "filters._general",
-    "fit": "estimation._registry",
-    "Fit": "estimation._fit",
-    "ConvergenceWarning": "estimation._fit",
-    "compare": "estimation._compare",
-    "Comparison": "estimation._compare",
-    "diagnose": "estimation._diagnostics",
-    "Diagnostics": "estimation._diagnostics",
-    "plot": "estimation._plots",
-    "leverage": "estimation._leverage",
-    "Leverage": "estimation._leverage",
-    "plot_leverage": "estimation._plots",
+    "Simulation": "models.interface",
+    "run_filter": "filters.registry",
+    "run_forecast": "filters.registry",
+    "smooth": "filters.registry",
+    "FilterResult": "filters.interface",
+    "Forecast": "filters.interface",
+    "Smoothed": "filters.interface",
+    "StateSpace": "filters.state_space",
+    "StateEstimates": "filters.general",
+    "filter_state_space": "filters.general",
+    "fit": "estimation.registry",
+    "Fit": "estimation.interface",
+    "ConvergenceWarning": "estimation.interface",
+    "compare": "estimation.compare",
+    "Comparison": "estimation.compare",
+    "diagnose": "estimation.diagnostics",
+    "Diagnostics": "estimation.diagnostics",
+    "plot": "estimation.plots",
+    "leverage": "estimation.leverage",
+    "Leverage": "estimation.leverage",
+    "plot_leverage": "estimation.plots",
 }
 
 __all__ = list(_HOMES)

@@ -3,7 +3,7 @@
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from tickvol._replay.library import replay
+    from tickvol.offline.replay.library import replay
 
 __all__ = ["replay"]
 
@@ -12,7 +12,7 @@ def __getattr__(name: str) -> Any:
     """Loads `replay` on first use, so that the client and `--help` start without polars or numba."""
     if name != "replay":
         raise AttributeError(f"module 'tickvol' has no attribute {name!r}")
-    from tickvol._replay.library import replay
+    from tickvol.offline.replay.library import replay
 
     return replay
 

@@ -16,8 +16,8 @@ from pydantic_settings import (
     SettingsError,
 )
 
-from tickvol._instruments import InstrumentTable, explain
-from tickvol._spans import SECOND, parse_span
+from tickvol.core.instruments import InstrumentTable, explain
+from tickvol.core.spans import SECOND, parse_span
 from tickvol.errors import TickvolError
 
 

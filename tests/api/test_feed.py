@@ -12,7 +12,7 @@ from websockets.sync.client import connect
 
 from tests.api.harness import Api, ask, numbered, receive, receive_until, walk
 from tests.support.service import Service, wait_until
-from tickvol.api import subscriber
+from tickvol.api.feed import subscriber
 from tickvol.api.sockets import framed
 
 

@@ -8,10 +8,10 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from tickvol import _wire
-from tickvol._batch import RECORD, Kind, TickBatch, id_key, symbol_fault
-from tickvol.api.frames import read_frames
-from tickvol.api.parsing import BadFrame, Envelope
+from tickvol.api.ingest.frames import read_frames
+from tickvol.api.ingest.parsing import BadFrame, Envelope
+from tickvol.core import wire as _wire
+from tickvol.core.batch import RECORD, Kind, TickBatch, id_key, symbol_fault
 
 LIMIT = 1_000
 STAMP = 1_700_000_000_123_456_789

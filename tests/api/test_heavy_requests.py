@@ -12,9 +12,10 @@ from hypothesis import strategies as st
 
 from tests.api.harness import START_MS, ask, receive
 from tests.support.service import wait_until
-from tickvol.api import frames, pacing, parsing, scanning, sockets
-from tickvol.api.interest import Interest
-from tickvol.api.parsing import MAX_TICK_BYTES, BadFrame
+from tickvol.api import pacing, sockets
+from tickvol.api.feed.interest import Interest
+from tickvol.api.ingest import frames, parsing, scanning
+from tickvol.api.ingest.parsing import MAX_TICK_BYTES, BadFrame
 from tickvol.client import Client, Refused
 
 GOOD = '{"symbol":"A","ts":1700000000123,"price":10.5}'

@@ -11,8 +11,8 @@ from websockets.exceptions import ConnectionClosed, InvalidStatus
 
 from tests.api.harness import START_MS, Api, ask, receive, walk
 from tests.support.service import wait_until
-from tickvol._batch import RECORD, TickBatch
-from tickvol._wire import encode_frame
+from tickvol.core.batch import RECORD, TickBatch
+from tickvol.core.wire import encode_frame
 
 
 def ack(seq, accepted, rejected=None, **more):

@@ -12,11 +12,11 @@ from polars.testing import assert_frame_equal
 import tickvol as library
 from tests.support.cli import tickvol
 from tests.support.recorded import SECOND, START_NS, recording
-from tickvol._batch import RECORD, TickBatch
-from tickvol._instruments import InstrumentTable
-from tickvol._replay import marks
+from tickvol.core.batch import RECORD, TickBatch
+from tickvol.core.instruments import InstrumentTable
 from tickvol.engine import Engine
 from tickvol.messages import Estimate, Event
+from tickvol.offline.replay import marks
 from tickvol.sources.files import ticks as tick_reader
 
 FIXED_COLUMNS = "ts_ns,symbol,status,vol,vol_lo,vol_hi,variance,q01,q05,q95,q99,"
@@ -84,7 +84,7 @@ def test_every_gives_the_latest_estimate_at_each_multiple_from_first_tick_to_las
     monkeypatch.setattr(marks, "WINDOW_ROWS", 50)
     monkeypatch.setattr(tick_reader, "BATCH_TICKS", 333)
     for name, value in (("PAGE_ROWS", 8), ("MERGE_ROWS", 16)):
-        monkeypatch.setattr(f"tickvol._spool.{name}", value)
+        monkeypatch.setattr(f"tickvol.core.spool.{name}", value)
     expected, step = [], 7 * SECOND
     for (symbol,), own in TICKS.group_by("symbol"):
         for mark in range(-(-own["ts_ns"][0] // step) * step, own["ts_ns"][-1] + 1, step):

@@ -8,10 +8,10 @@ import pytest
 from tests.support.cli import tickvol
 from tests.support.service import Service, wait_until
 from tests.support.trades import walk
-from tickvol._batch import TickBatch
 from tickvol.cli import send
 from tickvol.client import Client, Estimate, Unreachable
-from tickvol.client._publisher import batch_of_ticks
+from tickvol.client.publisher import batch_of_ticks
+from tickvol.core.batch import TickBatch
 
 
 @pytest.fixture(scope="module")

@@ -2,7 +2,7 @@
 
 from rich.console import Console
 
-from tickvol.cli._board import Board
+from tickvol.cli.support.board import Board
 from tickvol.client import Disconnected, Estimate, Event, Heartbeat, Reset, Status
 from tickvol.messages import StepForecast
 

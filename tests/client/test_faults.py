@@ -12,8 +12,8 @@ from websockets.exceptions import ConnectionClosed
 from websockets.sync.server import serve
 
 from tests.support.trades import walk
-from tickvol._wire import decode_frame
 from tickvol.client import Client, Disconnected, Event, Lost, Refused, Unreachable
+from tickvol.core.wire import decode_frame
 from tickvol.errors import TickvolError
 
 

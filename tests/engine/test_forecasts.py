@@ -2,10 +2,10 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from benchmarks._scoring import load
+from benchmarks.scoring import load
 from tests.support.engines import engine, estimates, events, feed, run, table
 from tests.support.markets import SECOND, START_NS, YEAR, market, trades
-from tickvol._instruments import InstrumentSettings
+from tickvol.core.instruments import InstrumentSettings
 from tickvol.engine import forecast
 from tickvol.errors import StateError, TickvolError
 

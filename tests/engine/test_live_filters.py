@@ -8,8 +8,8 @@ import pytest
 
 from tests.support.engines import engine, estimates, feed, run
 from tests.support.markets import SECOND, market
-from tickvol._batch import TickBatch
-from tickvol._instruments import InstrumentSettings
+from tickvol.core.batch import TickBatch
+from tickvol.core.instruments import InstrumentSettings
 from tickvol.engine import Engine
 from tickvol_kernels.live import live_filter_names
 

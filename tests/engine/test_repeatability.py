@@ -9,8 +9,8 @@ from hypothesis import strategies as st
 
 from tests.support.engines import engine, estimates, events, feed, run, table
 from tests.support.markets import SECOND, market
-from tickvol._batch import Kind, TickBatch
-from tickvol._instruments import InstrumentSettings
+from tickvol.core.batch import Kind, TickBatch
+from tickvol.core.instruments import InstrumentSettings
 from tickvol.engine import Engine
 from tickvol.errors import StateError
 
@@ -100,7 +100,7 @@ def test_sharing_particle_work_among_cores_changes_nothing(monkeypatch):
     records["price"] **= 1 + records["symbol"] / 5
     runs = []
     for cores in (1, 3):
-        monkeypatch.setattr("tickvol.engine._cores._CORES", cores)
+        monkeypatch.setattr("tickvol.engine.cores._CORES", cores)
         runs.append(engine().process(TickBatch(list("ABCDE"), records)).messages())
     assert runs[0] == runs[1]
     assert any(thread.name.startswith("particles") for thread in threading.enumerate())

@@ -3,7 +3,7 @@ import pytest
 
 from tests.support.engines import engine, estimates, events, feed, run, signal, vol_at
 from tests.support.markets import SECOND, START_NS, market, trades
-from tickvol._batch import Kind, TickBatch
+from tickvol.core.batch import Kind, TickBatch
 from tickvol.engine import flag_stamped_ahead
 
 DAY = 86_400

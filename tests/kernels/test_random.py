@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from tickvol_kernels._random import fill_antithetic, fill_normal, normal, stream, uniform
+from tickvol_kernels.numerics.random import fill_antithetic, fill_normal, normal, stream, uniform
 
 
 def seed(key, step=0, purpose=0):

@@ -3,8 +3,8 @@ import pytest
 from numba import njit
 from scipy import stats
 
-from tickvol_kernels._simd import load, store
-from tickvol_kernels._simd_math import exp32, exp64, inverse_root32, log32, normal_tail
+from tickvol_kernels.numerics.simd import load, store
+from tickvol_kernels.numerics.simd_math import exp32, exp64, inverse_root32, log32, normal_tail
 
 
 def apply(function, values, dtype=np.float32):

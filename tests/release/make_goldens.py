@@ -6,6 +6,7 @@ The archive has simulated ticks; that release's snapshot of every live filter on
 messages that it gave from there; and its `replay` and `calibrate` of three days.
 """
 
+# ruff: noqa: I001
 import json
 import subprocess
 import sys

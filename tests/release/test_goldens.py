@@ -9,8 +9,8 @@ import polars as pl
 import pytest
 
 from tests.store.test_fixtures import assert_holds
-from tickvol._batch import TickBatch
 from tickvol.cli import main
+from tickvol.core.batch import TickBatch
 from tickvol.engine import Engine
 
 CASES = ["auto", "time", "ticks", "trade", "defaults", "warm"]

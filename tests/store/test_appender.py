@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from tests.support.in_process import inside, market, part, send, until
-from tickvol._batch import RECORD, Kind, TickBatch
+from tickvol.core.batch import RECORD, Kind, TickBatch
 from tickvol.settings import Settings
 from tickvol.store import Store, StoreError
 from tickvol.store.formats import open_entry

@@ -1,7 +1,7 @@
 import numpy as np
 
-from tickvol._batch import RECORD, Kind, TickBatch
-from tickvol._instruments import InstrumentSettings
+from tickvol.core.batch import RECORD, Kind, TickBatch
+from tickvol.core.instruments import InstrumentSettings
 from tickvol.engine import Engine
 from tickvol.messages import Estimate, Event
 

@@ -12,7 +12,7 @@ import pytest
 import redis
 
 from tests.support.service import running_worker
-from tickvol._batch import RECORD, TickBatch
+from tickvol.core.batch import RECORD, TickBatch
 from tickvol.settings import Settings
 from tickvol.store import Store, StoreError
 from tickvol.store.batches import select
@@ -45,7 +45,7 @@ def without_epoch(text):
 
 def undisturbed(batch, instruments=BARS):
     """Each symbol's messages from the engine alone, with no store."""
-    from tickvol._instruments import InstrumentTable
+    from tickvol.core.instruments import InstrumentTable
     from tickvol.engine import Engine
 
     messages = {symbol: [] for symbol in batch.symbols}

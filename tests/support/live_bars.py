@@ -3,8 +3,8 @@
 import numpy as np
 
 from tickvol_kernels.live import find_live_filter
-from tickvol_kernels.live._filter import EXTRAS, OPTIONS
-from tickvol_kernels.ticks.records import BAR
+from tickvol_kernels.live.filters.interface import EXTRAS, OPTIONS
+from tickvol_kernels.live.records import BAR
 
 
 def bars_of(moves, variance, **fields):

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.signal import lfilter
 
-from tickvol._batch import RECORD
+from tickvol.core.batch import RECORD
 
 SECOND = 10**9
 YEAR = 31_536_000

@@ -12,7 +12,7 @@ from websockets.sync.client import connect
 
 from tests.support.in_process import part, undisturbed
 from tests.support.service import wait_until
-from tickvol._wire import encode_frame
+from tickvol.core.wire import encode_frame
 
 SILENT_SECONDS = 8
 _IN_FLIGHT = 8

@@ -17,7 +17,7 @@ from tests.support.service import Service, wait_until
 from tests.support.traffic import Listener, Sender
 from tests.system.faults import CONFIG
 from tickvol.engine import warm_up
-from tickvol_kernels._jit import _cache_root
+from tickvol_kernels.numerics.jit import _cache_root
 
 NOBODY = {"user": 65_534, "group": 65_534, "extra_groups": []} if os.geteuid() == 0 else {}
 

@@ -19,7 +19,7 @@ from tickvol.engine import Engine
 from tickvol.errors import TickvolError
 from tickvol.store import Missed
 from tickvol.store.keys import PartitionKeys
-from tickvol.worker.roll import fair_length
+from tickvol.worker.activity import fair_length
 
 pytestmark = pytest.mark.anyio
 

@@ -1,1 +1,1 @@
-"""Estimators. Each file without a leading underscore lists its own in `ESTIMATORS`."""
+"""Estimators and their diagnostics. `registry` lists them."""

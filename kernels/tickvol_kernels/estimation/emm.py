@@ -10,13 +10,13 @@ import math
 import numpy as np
 from scipy import optimize, special
 
-from tickvol_kernels._checks import Floats
-from tickvol_kernels._jit import lean_kernel
-from tickvol_kernels.estimation._fit import Estimator, Fit
-from tickvol_kernels.estimation._moments import match, moment_starts, whitening
-from tickvol_kernels.filters._filter import Problem
-from tickvol_kernels.models._garch import MEAN_SIZE
-from tickvol_kernels.models._model import Values
+from tickvol_kernels.estimation.interface import Estimator, Fit
+from tickvol_kernels.estimation.moments import match, moment_starts, whitening
+from tickvol_kernels.filters.interface import Problem
+from tickvol_kernels.models.garch_family import MEAN_SIZE
+from tickvol_kernels.models.interface import Values
+from tickvol_kernels.numerics.checks import Floats
+from tickvol_kernels.numerics.jit import lean_kernel
 
 # Of the auxiliary EGARCH: omega, alpha, gamma, beta and 1/nu.
 _BOUNDS = ((-2, 2), (0.01, 1), (-1, 1), (0, 0.9995), (0.005, 0.45))

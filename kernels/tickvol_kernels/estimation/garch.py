@@ -7,14 +7,14 @@ from typing import Any, cast
 
 import numpy as np
 
-from tickvol_kernels._checks import Floats, checked_choice
-from tickvol_kernels._extras import research
-from tickvol_kernels.estimation._fit import Estimate, Estimator, Fit
-from tickvol_kernels.estimation._likelihood import maximise
-from tickvol_kernels.filters._filter import Problem
-from tickvol_kernels.filters._registry import find_filter
-from tickvol_kernels.models._garch import GarchModel, recursion_of
-from tickvol_kernels.models._model import Values
+from tickvol_kernels.estimation.extras import research
+from tickvol_kernels.estimation.interface import Estimate, Estimator, Fit
+from tickvol_kernels.estimation.likelihood import maximise
+from tickvol_kernels.filters.interface import Problem
+from tickvol_kernels.filters.registry import find_filter
+from tickvol_kernels.models.garch_family import GarchModel, recursion_of
+from tickvol_kernels.models.interface import Values
+from tickvol_kernels.numerics.checks import Floats, checked_choice
 
 _MODELS = ("garch", "gjr", "egarch")
 _SHOCKS = {"normal": (), "t": ("nu",), "ged": ("shape",)}

@@ -12,11 +12,11 @@ import math
 import numpy as np
 from scipy import optimize, special
 
-from tickvol_kernels._checks import Floats
-from tickvol_kernels.estimation._fit import Estimator, Fit
-from tickvol_kernels.estimation._moments import Match, match, moment_starts, whitening
-from tickvol_kernels.filters._filter import Problem
-from tickvol_kernels.models._model import Values
+from tickvol_kernels.estimation.interface import Estimator, Fit
+from tickvol_kernels.estimation.moments import Match, match, moment_starts, whitening
+from tickvol_kernels.filters.interface import Problem
+from tickvol_kernels.models.interface import Values
+from tickvol_kernels.numerics.checks import Floats
 
 _LAGS = 10
 _SETTLED = 0.1  # squared standard errors from a solution

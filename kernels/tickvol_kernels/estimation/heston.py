@@ -12,25 +12,25 @@ from collections.abc import Callable
 import numpy as np
 from numpy.typing import ArrayLike
 
-from tickvol_kernels._checks import Floats, checked_series
-from tickvol_kernels.estimation._fit import Estimator, Fit
-from tickvol_kernels.estimation._likelihood import maximise
-from tickvol_kernels.estimation._metropolis import sample_posterior
-from tickvol_kernels.estimation._profile import with_intervals
-from tickvol_kernels.estimation._sv import data_warnings
-from tickvol_kernels.filters._filter import Problem
-from tickvol_kernels.filters._registry import run_filter
+from tickvol_kernels.estimation.interface import Estimator, Fit
+from tickvol_kernels.estimation.likelihood import maximise
+from tickvol_kernels.estimation.metropolis import sample_posterior
+from tickvol_kernels.estimation.profile import with_intervals
+from tickvol_kernels.estimation.sv import data_warnings
 from tickvol_kernels.filters.heston_grid import by_grid
-from tickvol_kernels.models import _fractional_noise
-from tickvol_kernels.models._log_variance import log_normal
-from tickvol_kernels.models._model import Values
-from tickvol_kernels.models._square_root import (
+from tickvol_kernels.filters.interface import Problem
+from tickvol_kernels.filters.registry import run_filter
+from tickvol_kernels.models import fractional_noise as _fractional_noise
+from tickvol_kernels.models.interface import Values
+from tickvol_kernels.models.log_variance import log_normal
+from tickvol_kernels.models.square_root import (
     doubts_about,
     recover_noises,
     spans_of,
     stationary_law,
     variance_move,
 )
+from tickvol_kernels.numerics.checks import Floats, checked_series
 
 Densities = Callable[[Values], Floats]
 

@@ -10,14 +10,14 @@ from typing import Any
 
 import numpy as np
 
-from tickvol_kernels._checks import Floats
-from tickvol_kernels.estimation._chains import checked_run, summarise_chains
-from tickvol_kernels.estimation._fit import Estimator, Fit
-from tickvol_kernels.estimation._jump_times import JumpTimes
-from tickvol_kernels.filters._filter import Problem, Smoothed
-from tickvol_kernels.filters._registry import run_filter
-from tickvol_kernels.models._model import Values
+from tickvol_kernels.estimation.chains import checked_run, summarise_chains
+from tickvol_kernels.estimation.interface import Estimator, Fit
+from tickvol_kernels.estimation.jump_times import JumpTimes
+from tickvol_kernels.filters.interface import Problem, Smoothed
+from tickvol_kernels.filters.registry import run_filter
+from tickvol_kernels.models.interface import Values
 from tickvol_kernels.models.jump_trend import Dynamics, dynamics_of
+from tickvol_kernels.numerics.checks import Floats
 
 _RATES = ("jump_rate", "trend_jump_rate")  # in order of their kinds of jump
 _STEPS_BETWEEN_JUMPS = 50  # A rate's prior is exponential, with a mean of one jump in this many steps.

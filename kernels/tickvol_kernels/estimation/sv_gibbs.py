@@ -7,16 +7,16 @@ import math
 
 import numpy as np
 
-from tickvol_kernels._checks import Floats, checked_count
-from tickvol_kernels._jit import kernel
-from tickvol_kernels.estimation import _sv
-from tickvol_kernels.estimation._chains import checked_run
-from tickvol_kernels.estimation._fit import Estimator, Fit
-from tickvol_kernels.estimation._space import Space
-from tickvol_kernels.estimation._sv_posterior import Posterior
-from tickvol_kernels.estimation._sv_priors import PHI_SHAPES, PRECISION_RATE, PRECISION_SHAPE
-from tickvol_kernels.filters._filter import Problem
-from tickvol_kernels.models._model import Values
+from tickvol_kernels.estimation import sv as _sv
+from tickvol_kernels.estimation.chains import checked_run
+from tickvol_kernels.estimation.interface import Estimator, Fit
+from tickvol_kernels.estimation.space import Space
+from tickvol_kernels.estimation.sv_posterior import Posterior
+from tickvol_kernels.estimation.sv_priors import PHI_SHAPES, PRECISION_RATE, PRECISION_SHAPE
+from tickvol_kernels.filters.interface import Problem
+from tickvol_kernels.models.interface import Values
+from tickvol_kernels.numerics.checks import Floats, checked_count
+from tickvol_kernels.numerics.jit import kernel
 
 _MOST_ATTEMPTS = 100  # The old state then stays, which leaves the posterior as it is.
 

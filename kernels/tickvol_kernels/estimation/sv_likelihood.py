@@ -7,13 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from tickvol_kernels.estimation import _sv
-from tickvol_kernels.estimation._fit import Estimator, Fit
-from tickvol_kernels.estimation._likelihood import Maximum, maximise, refine
-from tickvol_kernels.filters._filter import Problem
-from tickvol_kernels.filters._standard import SV_MODELS
+from tickvol_kernels.estimation import sv as _sv
+from tickvol_kernels.estimation.interface import Estimator, Fit
+from tickvol_kernels.estimation.likelihood import Maximum, maximise, refine
+from tickvol_kernels.filters.interface import Problem
 from tickvol_kernels.filters.particle import checked_particles
-from tickvol_kernels.models._model import Values
+from tickvol_kernels.filters.standard import SV_MODELS
+from tickvol_kernels.models.interface import Values
 
 _MOST_POINTS, _MOST_CELLS = 600, 3_000_000  # Beyond either, the grid is too slow to climb.
 _MOST_PARTICLE_ERROR = 3.0

@@ -6,19 +6,19 @@ import math
 
 import numpy as np
 
-from tickvol_kernels._checks import Floats
-from tickvol_kernels.estimation import _sv
-from tickvol_kernels.estimation._chains import checked_run
-from tickvol_kernels.estimation._fit import Estimator, Fit
-from tickvol_kernels.estimation._metropolis import Sampler, posterior_mode
-from tickvol_kernels.estimation._path_sampler import PathTarget
-from tickvol_kernels.estimation._space import Space
-from tickvol_kernels.estimation._sv_posterior import Posterior
-from tickvol_kernels.estimation._sv_priors import MU_VARIANCE, log_prior
-from tickvol_kernels.filters._filter import Problem
-from tickvol_kernels.filters._registry import find_filter
-from tickvol_kernels.filters._standard import SV_MODELS
-from tickvol_kernels.models._model import Values
+from tickvol_kernels.estimation import sv as _sv
+from tickvol_kernels.estimation.chains import checked_run
+from tickvol_kernels.estimation.interface import Estimator, Fit
+from tickvol_kernels.estimation.metropolis import Sampler, posterior_mode
+from tickvol_kernels.estimation.path_sampler import PathTarget
+from tickvol_kernels.estimation.space import Space
+from tickvol_kernels.estimation.sv_posterior import Posterior
+from tickvol_kernels.estimation.sv_priors import MU_VARIANCE, log_prior
+from tickvol_kernels.filters.interface import Problem
+from tickvol_kernels.filters.registry import find_filter
+from tickvol_kernels.filters.standard import SV_MODELS
+from tickvol_kernels.models.interface import Values
+from tickvol_kernels.numerics.checks import Floats
 
 
 class _EvenSpace(Space):

@@ -5,14 +5,14 @@ import math
 
 import numpy as np
 
-from tickvol_kernels._checks import Floats
-from tickvol_kernels.estimation._fit import Estimator, Fit
-from tickvol_kernels.estimation._likelihood import maximise
-from tickvol_kernels.estimation._profile import with_intervals
-from tickvol_kernels.filters._filter import Problem
+from tickvol_kernels.estimation.interface import Estimator, Fit
+from tickvol_kernels.estimation.likelihood import maximise
+from tickvol_kernels.estimation.profile import with_intervals
+from tickvol_kernels.filters.interface import Problem
 from tickvol_kernels.filters.vasicek import by_kalman
-from tickvol_kernels.models._model import Values
-from tickvol_kernels.models._square_root import spans_of
+from tickvol_kernels.models.interface import Values
+from tickvol_kernels.models.square_root import spans_of
+from tickvol_kernels.numerics.checks import Floats
 
 
 def _fit(problem: Problem, *, intervals: str = "profile") -> Fit:

@@ -1,1 +1,1 @@
-"""Algorithms that filter a model. A file whose name has no leading underscore may define `FILTERS`."""
+"""Algorithms that filter or smooth a whole series. `registry` lists them."""

@@ -10,18 +10,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tickvol_kernels._checks import Floats, checked_gate
-from tickvol_kernels._jit import lean_kernel
-from tickvol_kernels._random import Row, normal, stream, uniform
-from tickvol_kernels.filters._cloud import new_rows
-from tickvol_kernels.filters._filter import Filter, FilterResult, Problem
-from tickvol_kernels.filters._quadrature import posterior_mode, return_moments
-from tickvol_kernels.filters._resampling import resample
-from tickvol_kernels.filters._standard import SV_MODELS, Mixture, Track, finish, standardise
-from tickvol_kernels.filters._sweeps import LARGEST_SHOCK
-from tickvol_kernels.filters._watch import WATCH_SIZE, rejects
+from tickvol_kernels.filters.interface import Filter, FilterResult, Problem
 from tickvol_kernels.filters.particle import checked_particles, checked_scheme
-from tickvol_kernels.models._log_variance import Steps
+from tickvol_kernels.filters.standard import SV_MODELS, Mixture, Track, finish, standardise
+from tickvol_kernels.models.log_variance import Steps
+from tickvol_kernels.numerics.checks import Floats, checked_gate
+from tickvol_kernels.numerics.jit import lean_kernel
+from tickvol_kernels.numerics.random import Row, normal, stream, uniform
+from tickvol_kernels.steps.cusum import WATCH_SIZE, rejects
+from tickvol_kernels.steps.quadrature import posterior_mode, return_moments
+from tickvol_kernels.steps.resampling import resample
+from tickvol_kernels.steps.sv_particles import new_rows
+from tickvol_kernels.steps.sv_sweeps import LARGEST_SHOCK
 
 _PREDICTION, _RESAMPLE, _BRANCH, _MOVE, _SHOCK = np.arange(5)  # What random numbers are for.
 _LEAST_LOG_WEIGHT = -60.0

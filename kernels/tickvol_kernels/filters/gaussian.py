@@ -2,17 +2,17 @@
 
 import math
 
-from tickvol_kernels._checks import Floats
-from tickvol_kernels._jit import lean_kernel
-from tickvol_kernels.filters._filter import Filter, FilterResult, Problem
-from tickvol_kernels.filters._quadrature import (
+from tickvol_kernels.filters.interface import Filter, FilterResult, Problem
+from tickvol_kernels.filters.standard import SV_MODELS, Mixture, Track, finish, plausible, standardise
+from tickvol_kernels.models.log_variance import Steps
+from tickvol_kernels.numerics.checks import Floats
+from tickvol_kernels.numerics.jit import lean_kernel
+from tickvol_kernels.steps.quadrature import (
     condition_lagged,
     condition_linear,
     condition_plain,
     return_moments,
 )
-from tickvol_kernels.filters._standard import SV_MODELS, Mixture, Track, finish, plausible, standardise
-from tickvol_kernels.models._log_variance import Steps
 
 
 @lean_kernel

@@ -4,12 +4,12 @@ import math
 
 import numpy as np
 
-from tickvol_kernels._checks import Floats, checked_count
-from tickvol_kernels._jit import lean_kernel
-from tickvol_kernels.filters._filter import Filter, FilterResult, Problem
-from tickvol_kernels.filters._standard import SV_MODELS, Mixture, Track, finish, standardise
 from tickvol_kernels.filters.gaussian import by_quadrature
-from tickvol_kernels.models._log_variance import Steps
+from tickvol_kernels.filters.interface import Filter, FilterResult, Problem
+from tickvol_kernels.filters.standard import SV_MODELS, Mixture, Track, finish, standardise
+from tickvol_kernels.models.log_variance import Steps
+from tickvol_kernels.numerics.checks import Floats, checked_count
+from tickvol_kernels.numerics.jit import lean_kernel
 
 _REACH = 12.0  # Deviations of a move. A crash makes moves of 8 or more likely after the fact.
 _ROOT_TWO_PI = math.sqrt(2 * math.pi)

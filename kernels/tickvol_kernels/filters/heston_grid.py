@@ -12,13 +12,13 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from tickvol_kernels._checks import Floats, checked_count
-from tickvol_kernels._jit import lean_kernel
-from tickvol_kernels._simd import LANES, load, store, total
-from tickvol_kernels._simd_math import exp64
-from tickvol_kernels.filters._filter import Filter, FilterResult, Forecast, Problem, forecast_from_paths
-from tickvol_kernels.models._model import Values
-from tickvol_kernels.models._square_root import draw_paths, spans_of, stationary_law, warn_of_unit
+from tickvol_kernels.filters.interface import Filter, FilterResult, Forecast, Problem, forecast_from_paths
+from tickvol_kernels.models.interface import Values
+from tickvol_kernels.models.square_root import draw_paths, spans_of, stationary_law, warn_of_unit
+from tickvol_kernels.numerics.checks import Floats, checked_count
+from tickvol_kernels.numerics.jit import lean_kernel
+from tickvol_kernels.numerics.simd import LANES, load, store, total
+from tickvol_kernels.numerics.simd_math import exp64
 
 _WIDTH = LANES // 2  # Of a float64 vector.
 _REACH = 7.5  # Deviations of a move.

@@ -7,11 +7,19 @@ import math
 import numpy as np
 from scipy import special
 
-from tickvol_kernels._checks import Floats, checked_count
-from tickvol_kernels._jit import lean_kernel
-from tickvol_kernels._random import stream
-from tickvol_kernels.filters._filter import Filter, FilterResult, Forecast, Problem, forecast_from_paths
-from tickvol_kernels.filters._variable_rate import (
+from tickvol_kernels.filters.interface import Filter, FilterResult, Forecast, Problem, forecast_from_paths
+from tickvol_kernels.models.jump_trend import (
+    Dynamics,
+    draw_normal,
+    draw_states,
+    dynamics_of,
+    first_covariance,
+    transitions,
+)
+from tickvol_kernels.numerics.checks import Floats, checked_count
+from tickvol_kernels.numerics.jit import lean_kernel
+from tickvol_kernels.numerics.random import stream
+from tickvol_kernels.steps.variable_rate import (
     CHILDREN,
     COLUMNS,
     LEVEL,
@@ -22,14 +30,6 @@ from tickvol_kernels.filters._variable_rate import (
     advance,
     averaged,
     observe,
-)
-from tickvol_kernels.models.jump_trend import (
-    Dynamics,
-    draw_normal,
-    draw_states,
-    dynamics_of,
-    first_covariance,
-    transitions,
 )
 
 

@@ -9,11 +9,11 @@ import math
 
 import numpy as np
 
-from tickvol_kernels._checks import Floats
-from tickvol_kernels._jit import lean_kernel
-from tickvol_kernels.filters._filter import Filter, FilterResult, Problem, Smoothed
-from tickvol_kernels.filters._standard import Mixture, Track, finish, standardise
-from tickvol_kernels.models._log_variance import Steps
+from tickvol_kernels.filters.interface import Filter, FilterResult, Problem, Smoothed
+from tickvol_kernels.filters.standard import Mixture, Track, finish, standardise
+from tickvol_kernels.models.log_variance import Steps
+from tickvol_kernels.numerics.checks import Floats
+from tickvol_kernels.numerics.jit import lean_kernel
 
 _NOISE_MEAN = -np.euler_gamma - math.log(2)
 _NOISE_VARIANCE = math.pi**2 / 2

@@ -9,14 +9,14 @@ import warnings
 from collections.abc import Mapping
 from typing import Any
 
-from tickvol_kernels._checks import checked_choice, checked_count, checked_gate
-from tickvol_kernels._simd import LANES
-from tickvol_kernels.filters._filter import Filter, FilterResult, Problem
-from tickvol_kernels.filters._learning.learners import LEARNERS
-from tickvol_kernels.filters._learning.series import Plan, Ranges, run_series
-from tickvol_kernels.filters._resampling import SCHEMES
+from tickvol_kernels.filters.interface import Filter, FilterResult, Problem
+from tickvol_kernels.filters.liu_west_learners import LEARNERS
+from tickvol_kernels.filters.liu_west_series import Plan, Ranges, run_series
 from tickvol_kernels.filters.particle import checked_particles
-from tickvol_kernels.models._square_root import warn_of_unit
+from tickvol_kernels.models.square_root import warn_of_unit
+from tickvol_kernels.numerics.checks import checked_choice, checked_count, checked_gate
+from tickvol_kernels.numerics.simd import LANES
+from tickvol_kernels.steps.resampling import SCHEMES
 
 Priors = Mapping[str, tuple[float, float]] | str | None
 

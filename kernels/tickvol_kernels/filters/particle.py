@@ -6,18 +6,18 @@ import numbers
 import numpy as np
 from scipy import special
 
-from tickvol_kernels._checks import Floats, checked_choice, checked_count, checked_gate
-from tickvol_kernels._jit import lean_kernel
-from tickvol_kernels._random import Row, stream
-from tickvol_kernels._simd import LANES
-from tickvol_kernels.filters import _cloud
-from tickvol_kernels.filters._backward import smooth_history
-from tickvol_kernels.filters._cloud import RESAMPLE, Law, Rules, Scratch
-from tickvol_kernels.filters._filter import Filter, FilterResult, Problem, Smoothed
-from tickvol_kernels.filters._resampling import SCHEMES, resample
-from tickvol_kernels.filters._standard import SV_MODELS, Mixture, Track, finish, standardise
-from tickvol_kernels.filters._watch import WATCH_SIZE, cusum_threshold
-from tickvol_kernels.models._log_variance import Steps
+from tickvol_kernels.filters.backward import smooth_history
+from tickvol_kernels.filters.interface import Filter, FilterResult, Problem, Smoothed
+from tickvol_kernels.filters.standard import SV_MODELS, Mixture, Track, finish, standardise
+from tickvol_kernels.models.log_variance import Steps
+from tickvol_kernels.numerics.checks import Floats, checked_choice, checked_count, checked_gate
+from tickvol_kernels.numerics.jit import lean_kernel
+from tickvol_kernels.numerics.random import Row, stream
+from tickvol_kernels.numerics.simd import LANES
+from tickvol_kernels.steps import sv_particles as _cloud
+from tickvol_kernels.steps.cusum import WATCH_SIZE, cusum_threshold
+from tickvol_kernels.steps.resampling import SCHEMES, resample
+from tickvol_kernels.steps.sv_particles import RESAMPLE, Law, Rules, Scratch
 
 _MOST_HISTORY = 200_000_000  # Particle-steps, at eight bytes each.
 

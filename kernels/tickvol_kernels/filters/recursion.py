@@ -6,8 +6,8 @@ from typing import cast
 
 import numpy as np
 
-from tickvol_kernels.filters._filter import Filter, FilterResult, Forecast, Problem, forecast_from_paths
-from tickvol_kernels.models._garch import (
+from tickvol_kernels.filters.interface import Filter, FilterResult, Forecast, Problem, forecast_from_paths
+from tickvol_kernels.models.garch_family import (
     GarchModel,
     Recursion,
     draw_shocks,
@@ -17,7 +17,7 @@ from tickvol_kernels.models._garch import (
     shock_log_density,
     variances,
 )
-from tickvol_kernels.models._model import Values
+from tickvol_kernels.models.interface import Values
 
 
 def _project(

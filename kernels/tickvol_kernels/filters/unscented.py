@@ -6,11 +6,11 @@ linear in the return, so it learns only through leverage.
 
 import math
 
-from tickvol_kernels._checks import Floats
-from tickvol_kernels._jit import lean_kernel
-from tickvol_kernels.filters._filter import Filter, FilterResult, Problem
-from tickvol_kernels.filters._standard import Mixture, Track, finish, plausible, standardise
-from tickvol_kernels.models._log_variance import Steps
+from tickvol_kernels.filters.interface import Filter, FilterResult, Problem
+from tickvol_kernels.filters.standard import Mixture, Track, finish, plausible, standardise
+from tickvol_kernels.models.log_variance import Steps
+from tickvol_kernels.numerics.checks import Floats
+from tickvol_kernels.numerics.jit import lean_kernel
 
 _POINTS = 6
 _REACH = math.sqrt(3)

@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from tickvol_kernels._checks import Floats
-from tickvol_kernels._jit import lean_kernel
-from tickvol_kernels.filters._filter import Filter, FilterResult, Forecast, Problem, Smoothed
-from tickvol_kernels.models._square_root import spans_of
+from tickvol_kernels.filters.interface import Filter, FilterResult, Forecast, Problem, Smoothed
+from tickvol_kernels.models.square_root import spans_of
 from tickvol_kernels.models.vasicek import transition
+from tickvol_kernels.numerics.checks import Floats
+from tickvol_kernels.numerics.jit import lean_kernel
 
 _MEAN, _VARIANCE, _MEAN_BEFORE, _VARIANCE_BEFORE = range(4)  # Rows of a track, which follows x − θ.
 

@@ -2,19 +2,27 @@
 
 import functools
 import importlib
-import pkgutil
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from tickvol_kernels.live._filter import LiveFilter
+    from tickvol_kernels.live.filters.interface import LiveFilter
 
 
-@functools.cache
+_MODULES = {
+    name: name.replace("-", "_")
+    for name in ("egarch", "garch", "gaussian-linear", "gjr", "heston", "liu-west", "svl", "svlj")
+}
+_MODULES |= {
+    "gaussian": "factors.gaussian",
+    "jump-trend": "filters.jump_trend",
+    "particle": "filters.particle",
+}
+
+
 def live_filter_names() -> tuple[str, ...]:
-    modules = pkgutil.iter_modules(__path__)
-    return tuple(module.name.replace("_", "-") for module in modules if not module.name.startswith("_"))
+    return tuple(sorted(_MODULES))
 
 
 @functools.cache
 def find_live_filter(name: str) -> "LiveFilter":
-    return importlib.import_module(f"{__name__}.{name.replace('-', '_')}").FILTER
+    return importlib.import_module(f"{__name__}.{_MODULES[name]}").FILTER

@@ -1,5 +1,5 @@
 """`garch` on the stream."""
 
-from tickvol_kernels.live._garch import GARCH, garch_filter
+from tickvol_kernels.live.filters.garch import GARCH, garch_filter
 
 FILTER = garch_filter(GARCH, ("alpha", "beta"))

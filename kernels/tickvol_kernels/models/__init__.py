@@ -1,26 +1,51 @@
-"""One file a model, named after it, that defines `MODEL`."""
+"""The models, and the table that names them."""
 
-import functools
-import importlib
-import pkgutil
 from collections.abc import Mapping
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from tickvol_kernels._checks import checked_choice, checked_count, checked_seed
-from tickvol_kernels.models._model import Model, Simulation
+from tickvol_kernels.models import (
+    egarch,
+    fractional_heston,
+    garch,
+    gjr,
+    heston,
+    jpr,
+    jump_trend,
+    sv,
+    svl,
+    svl2,
+    svlj,
+    vasicek,
+    wcsvl,
+)
+from tickvol_kernels.models.interface import Model, Simulation
+from tickvol_kernels.numerics.checks import checked_choice, checked_count, checked_seed
+
+MODELS: dict[str, Model] = {
+    "egarch": egarch.MODEL,
+    "fractional-heston": fractional_heston.MODEL,
+    "garch": garch.MODEL,
+    "gjr": gjr.MODEL,
+    "heston": heston.MODEL,
+    "jpr": jpr.MODEL,
+    "jump-trend": jump_trend.MODEL,
+    "sv": sv.MODEL,
+    "svl": svl.MODEL,
+    "svl2": svl2.MODEL,
+    "svlj": svlj.MODEL,
+    "vasicek": vasicek.MODEL,
+    "wcsvl": wcsvl.MODEL,
+}
 
 
-@functools.cache
 def model_names() -> tuple[str, ...]:
-    files = (module.name for module in pkgutil.iter_modules(__path__))
-    return tuple(name.replace("_", "-") for name in files if not name.startswith("_"))
+    return tuple(MODELS)
 
 
 def find_model(name: str) -> Model:
-    file = checked_choice("model", name, model_names()).replace("-", "_")
-    return importlib.import_module(f"{__name__}.{file}").MODEL
+    return MODELS[checked_choice("model", name, model_names())]
 
 
 def simulate(

@@ -1,7 +1,7 @@
 """ln h' = ω + α(|z| − √(2/π)) + γ z + β ln h, for a standardised return z."""
 
-from tickvol_kernels.models._garch import garch_model
-from tickvol_kernels.models._model import Parameter
+from tickvol_kernels.models.garch_family import garch_model
+from tickvol_kernels.models.interface import Parameter
 
 MODEL = garch_model(
     "egarch",

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from tickvol_kernels._checks import Floats
-from tickvol_kernels.models._fractional_noise import draw_noise
-from tickvol_kernels.models._model import Model, Parameter, Simulation, Values
-from tickvol_kernels.models._square_root import PARAMETERS, STEP, simulation_of
+from tickvol_kernels.models.fractional_noise import draw_noise
+from tickvol_kernels.models.interface import Model, Parameter, Simulation, Values
+from tickvol_kernels.models.square_root import PARAMETERS, STEP, simulation_of
+from tickvol_kernels.numerics.checks import Floats
 
 
 def _simulate(values: Values, count: int, elapsed: Floats | None, rng: np.random.Generator) -> Simulation:

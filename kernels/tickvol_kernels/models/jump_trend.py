@@ -12,9 +12,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tickvol_kernels._checks import Floats
-from tickvol_kernels._jit import lean_kernel
-from tickvol_kernels.models._model import Model, Parameter, Simulation, Values
+from tickvol_kernels.models.interface import Model, Parameter, Simulation, Values
+from tickvol_kernels.numerics.checks import Floats
+from tickvol_kernels.numerics.jit import lean_kernel
 
 Triple = tuple[float, float, float]  # Elements 11, 12 and 22 of a symmetric or upper triangular matrix.
 

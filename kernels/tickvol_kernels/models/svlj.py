@@ -1,7 +1,7 @@
 """`svl`, plus with probability p a jump from N(0, jump_variance)."""
 
-from tickvol_kernels.models._log_variance import RHO, log_variance_model
-from tickvol_kernels.models._model import Parameter
+from tickvol_kernels.models.interface import Parameter
+from tickvol_kernels.models.log_variance import RHO, log_variance_model
 
 MODEL = log_variance_model(
     "svlj",

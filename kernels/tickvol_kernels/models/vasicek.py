@@ -10,9 +10,9 @@ from typing import Any
 
 import numpy as np
 
-from tickvol_kernels._checks import Floats
-from tickvol_kernels.models._model import Model, Parameter, Simulation, Values
-from tickvol_kernels.models._square_root import STEP, spans_of
+from tickvol_kernels.models.interface import Model, Parameter, Simulation, Values
+from tickvol_kernels.models.square_root import STEP, spans_of
+from tickvol_kernels.numerics.checks import Floats
 
 
 def transition(values: Mapping[str, Any], spans: Floats | float) -> tuple[Floats, Floats]:

@@ -8,8 +8,8 @@ from functools import lru_cache
 
 from starlette.types import Scope
 
-from tickvol._instruments import glob_pattern
 from tickvol.api.replies import Refusal
+from tickvol.core.instruments import glob_pattern
 from tickvol.settings import Settings
 
 SUBPROTOCOL = "tickvol"

@@ -13,15 +13,17 @@ from starlette.middleware.cors import CORSMiddleware
 from starlette.requests import ClientDisconnect
 from starlette.types import ASGIApp, Receive, Scope, Send
 
-from tickvol.api import backup, metrics, page, rest, schemas
+from tickvol.api import metrics, page
 from tickvol.api.access import Access
-from tickvol.api.feed import serve_feed
-from tickvol.api.hub import Hub
-from tickvol.api.ingest import Ingest
+from tickvol.api.activity import Roster
+from tickvol.api.feed.hub import Hub
+from tickvol.api.feed.sessions import serve_feed
+from tickvol.api.ingest.sessions import Ingest
 from tickvol.api.readiness import Readiness
-from tickvol.api.readings import Readings
 from tickvol.api.replies import Refusal, answer
-from tickvol.api.roster import Roster
+from tickvol.api.rest import backup, schemas
+from tickvol.api.rest import routes as rest
+from tickvol.api.rest.readings import Readings
 from tickvol.api.sockets import Socket
 from tickvol.errors import StateError
 from tickvol.settings import Settings

@@ -15,10 +15,10 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Histo
 from prometheus_client.registry import Collector
 from prometheus_client.utils import floatToGoString
 
-from tickvol._spans import SECOND, format_span
-from tickvol.api.hub import Hub
-from tickvol.api.ingest import REJECTION_CAUSES
+from tickvol.api.feed.hub import Hub
+from tickvol.api.ingest.sessions import REJECTION_CAUSES
 from tickvol.api.readiness import Readiness
+from tickvol.core.spans import SECOND, format_span
 from tickvol.errors import StateError
 from tickvol.messages import Estimate, InstrumentReport
 from tickvol.store import Message, Status, StoreError

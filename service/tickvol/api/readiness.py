@@ -3,7 +3,7 @@
 import asyncio
 import time
 
-from tickvol.api.hub import STORE_PATIENCE_SECONDS
+from tickvol.api.feed.hub import STORE_PATIENCE_SECONDS
 from tickvol.store import Status, Store, StoreError
 from tickvol.store.connection import Unavailable
 from tickvol.store.health import PROCESSING, public

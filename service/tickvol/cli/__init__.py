@@ -2,7 +2,6 @@
 
 import importlib
 import os
-import pkgutil
 import sys
 from importlib.metadata import version
 from typing import Annotated
@@ -10,6 +9,24 @@ from typing import Annotated
 import typer
 
 from tickvol.errors import TickvolError
+
+# The command: its module.
+_COMMANDS = {
+    "backup": "backup",
+    "calibrate": "calibrate",
+    "compare": "compare",
+    "convert": "convert",
+    "demo": "demo",
+    "filter": "filter",
+    "fit": "fit",
+    "leverage": "leverage",
+    "replay": "replay",
+    "restore": "restore",
+    "send": "send",
+    "serve": "serve",
+    "simulate": "simulate",
+    "watch": "watch",
+}
 
 
 def _print_version(wanted: bool) -> None:
@@ -27,9 +44,8 @@ def _root(
 def _application(first_argument: str) -> typer.Typer:
     application = typer.Typer(add_completion=False, pretty_exceptions_enable=False)
     application.callback()(_root)
-    names = [module.name for module in pkgutil.iter_modules(__path__) if not module.name.startswith("_")]
-    for name in [first_argument] if first_argument in names else names:
-        application.command(name)(importlib.import_module(f"{__name__}.{name}").command)
+    for name in [first_argument] if first_argument in _COMMANDS else _COMMANDS:
+        application.command(name)(importlib.import_module(f"{__name__}.{_COMMANDS[name]}").command)
     return application
 
 

@@ -5,7 +5,7 @@ from typing import Annotated
 
 from typer import Option
 
-from tickvol.cli._remote import DEFAULT_URL, Token
+from tickvol.cli.support.remote import DEFAULT_URL, Token
 
 
 def command(
@@ -36,7 +36,7 @@ def command(
         if (settings.data_dir / "store.pid").exists():
             data_dir = settings.data_dir
     if data_dir is None:
-        from tickvol.cli._download import download
+        from tickvol.cli.support.download import download
 
         source = url or DEFAULT_URL
         parts = download(source, token, "/v1/backup")

@@ -1,4 +1,5 @@
-from tickvol.cli._files import (
+from tickvol.cli.replay import MaxInstruments
+from tickvol.cli.support.files import (
     ClockOption,
     ConfigOption,
     FileOptions,
@@ -8,8 +9,7 @@ from tickvol.cli._files import (
     open_ticks,
     tick_options,
 )
-from tickvol.cli._progress import explaining_a_slow_start, progress, say
-from tickvol.cli.replay import MaxInstruments
+from tickvol.cli.support.progress import explaining_a_slow_start, progress, say
 from tickvol.errors import TickvolError
 
 
@@ -24,10 +24,10 @@ def command(
     options: FileOptions,
 ) -> None:
     """Learn instruments' settings from tick history, as a file for --config that starts them warm."""
-    from tickvol._output import replacing
-    from tickvol._replay.plan import Plan
-    from tickvol._replay.run import Replay
-    from tickvol._replay.toml import table_lines
+    from tickvol.offline.replay.plan import Plan
+    from tickvol.offline.replay.run import Replay
+    from tickvol.offline.replay.toml import table_lines
+    from tickvol.offline.tables import replacing
     from tickvol.sources.files.report import counted
 
     plan = Plan.checked(config, clock, max_instruments=max_instruments)

@@ -2,9 +2,9 @@ from typing import Annotated
 
 import typer
 
-from tickvol.cli import _fitting
-from tickvol.cli._files import FileOptions, ReturnFile, TextOut, check_outputs, return_options
-from tickvol.cli._models import (
+from tickvol.cli.support import fitting as _fitting
+from tickvol.cli.support.files import FileOptions, ReturnFile, TextOut, check_outputs, return_options
+from tickvol.cli.support.models import (
     ElapsedOption,
     OtherOption,
     ParticlesOption,
@@ -12,7 +12,7 @@ from tickvol.cli._models import (
     load_series,
     method_options,
 )
-from tickvol.cli._progress import say
+from tickvol.cli.support.progress import say
 
 
 @return_options
@@ -42,7 +42,7 @@ def command(
     options: FileOptions,
 ) -> None:
     """Fit several models to one series of returns, and rank them by Bayes factors or BIC."""
-    from tickvol_kernels.estimation._compare import USUAL_MODELS, compare
+    from tickvol_kernels.estimation.compare import USUAL_MODELS, compare
 
     check_outputs([file], out)
     names = [name.strip() for given in models or USUAL_MODELS for name in given.split(",")]

@@ -1,4 +1,4 @@
-from tickvol.cli._files import (
+from tickvol.cli.support.files import (
     FileOptions,
     Out,
     TickFiles,

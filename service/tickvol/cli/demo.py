@@ -16,6 +16,6 @@ def command(
     ] = None,
 ) -> None:
     """Run the service on a simulated market, with two hours of history already in."""
-    from tickvol.cli._demo import run_demo
+    from tickvol.cli.support.demo import run_demo
 
     run_demo(host=host, port=port, seed=seed, redis=redis)

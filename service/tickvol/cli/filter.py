@@ -2,8 +2,8 @@ from typing import Annotated, Any
 
 import typer
 
-from tickvol.cli._files import FileOptions, Out, ReturnFile, check_outputs, return_options, write_table
-from tickvol.cli._models import (
+from tickvol.cli.support.files import FileOptions, Out, ReturnFile, check_outputs, return_options, write_table
+from tickvol.cli.support.models import (
     ElapsedOption,
     ModelOption,
     OtherOption,
@@ -15,7 +15,7 @@ from tickvol.cli._models import (
     load_series,
     method_options,
 )
-from tickvol.cli._plots import Plot, save_plot
+from tickvol.cli.support.plots import Plot, save_plot
 from tickvol.errors import TickvolError
 
 _METHODS = (
@@ -52,7 +52,7 @@ def command(
 ) -> None:
     """Estimate the log-variance at each return of a series, under a model with given or learnt parameters."""
     import tickvol_kernels as kernels
-    from tickvol_kernels.filters._registry import find_filter, find_smoother
+    from tickvol_kernels.filters.registry import find_filter, find_smoother
     from tickvol_kernels.models import find_model
 
     check_outputs([file], out, plot)

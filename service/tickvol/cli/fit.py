@@ -3,8 +3,8 @@ from typing import Annotated
 
 import typer
 
-from tickvol.cli import _fitting
-from tickvol.cli._files import (
+from tickvol.cli.support import fitting as _fitting
+from tickvol.cli.support.files import (
     FileOptions,
     ReturnFile,
     TextOut,
@@ -13,7 +13,7 @@ from tickvol.cli._files import (
     table_name,
     write_table,
 )
-from tickvol.cli._models import (
+from tickvol.cli.support.models import (
     ElapsedOption,
     ModelOption,
     OtherOption,
@@ -23,8 +23,8 @@ from tickvol.cli._models import (
     load_series,
     method_options,
 )
-from tickvol.cli._plots import Plot, save_plot
-from tickvol.cli._progress import progress, say
+from tickvol.cli.support.plots import Plot, save_plot
+from tickvol.cli.support.progress import progress, say
 
 
 @return_options
@@ -67,8 +67,8 @@ def command(
 ) -> None:
     """Estimate a model's parameters from a series of returns."""
     import tickvol_kernels as kernels
-    from tickvol_kernels._extras import research
-    from tickvol_kernels.estimation._registry import find_estimator
+    from tickvol_kernels.estimation.extras import research
+    from tickvol_kernels.estimation.registry import find_estimator
 
     check_outputs([file], out, path, plot)
     chosen = method_options(

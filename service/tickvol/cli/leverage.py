@@ -3,11 +3,11 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from tickvol._spans import SECOND, parse_span
-from tickvol.cli import _fitting
-from tickvol.cli._files import FileOptions, TextOut, TickFiles, check_outputs, open_ticks, tick_options
-from tickvol.cli._plots import Plot, save_plot
-from tickvol.cli._progress import progress, say
+from tickvol.cli.support import fitting as _fitting
+from tickvol.cli.support.files import FileOptions, TextOut, TickFiles, check_outputs, open_ticks, tick_options
+from tickvol.cli.support.plots import Plot, save_plot
+from tickvol.cli.support.progress import progress, say
+from tickvol.core.spans import SECOND, parse_span
 from tickvol.errors import TickvolError
 
 if TYPE_CHECKING:
@@ -20,8 +20,8 @@ def _clean_trades(ticks: "Ticks") -> dict[str, Any]:
     """Each symbol's seconds and prices: one trade a timestamp, less what the engine sets aside."""
     import numpy as np
 
-    from tickvol._replay.plan import Plan
-    from tickvol._replay.run import Replay
+    from tickvol.offline.replay.plan import Plan
+    from tickvol.offline.replay.run import Replay
 
     parts = defaultdict(list)
     with progress("Cleaning", len(ticks)) as advance:
@@ -65,8 +65,8 @@ def command(
 ) -> None:
     """Fit the leverage effect to tick files, at a ladder of bar lengths and in tick time."""
     from tickvol_kernels import leverage, plot_leverage
-    from tickvol_kernels._checks import checked_choice
-    from tickvol_kernels.estimation._leverage import MODELS
+    from tickvol_kernels.estimation.leverage import MODELS
+    from tickvol_kernels.numerics.checks import checked_choice
 
     check_outputs(files, out, plot)
     sizes, ladders, faults = _sizes(bars, ticks), {}, []

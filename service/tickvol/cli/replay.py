@@ -6,7 +6,7 @@ from typing import Annotated, Any
 
 import typer
 
-from tickvol.cli._files import (
+from tickvol.cli.support.files import (
     ClockOption,
     ConfigOption,
     FileOptions,
@@ -17,8 +17,8 @@ from tickvol.cli._files import (
     tick_options,
     write_table,
 )
-from tickvol.cli._plots import Plot, save_plot
-from tickvol.cli._progress import explaining_a_slow_start, progress, say
+from tickvol.cli.support.plots import Plot, save_plot
+from tickvol.cli.support.progress import explaining_a_slow_start, progress, say
 from tickvol.errors import TickvolError
 
 MaxInstruments = Annotated[
@@ -52,11 +52,11 @@ def command(
     """Run the service's own engine over tick files, with no server."""
     import msgspec
 
-    from tickvol._output import replacing
-    from tickvol._replay.plan import Plan
-    from tickvol._replay.plot import MOST_SYMBOLS, Picture
-    from tickvol._replay.run import Replay
-    from tickvol._replay.summary import summary
+    from tickvol.offline.replay.plan import Plan
+    from tickvol.offline.replay.plot import MOST_SYMBOLS, Picture
+    from tickvol.offline.replay.run import Replay
+    from tickvol.offline.replay.summary import summary
+    from tickvol.offline.tables import replacing
 
     plan = Plan.checked(config, clock, every, horizon, max_instruments)
     check_outputs([*files, *filter(None, [config])], out, events, plot)

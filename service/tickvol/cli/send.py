@@ -8,15 +8,15 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from tickvol._spans import SECOND
-from tickvol.cli._files import FileOptions, TickFiles, open_ticks, tick_options
-from tickvol.cli._progress import progress, say
-from tickvol.cli._remote import DEFAULT_URL, Token, Url
+from tickvol.cli.support.files import FileOptions, TickFiles, open_ticks, tick_options
+from tickvol.cli.support.progress import progress, say
+from tickvol.cli.support.remote import DEFAULT_URL, Token, Url
+from tickvol.core.spans import SECOND
 from tickvol.errors import TickvolError
 
 if TYPE_CHECKING:
-    from tickvol._batch import TickBatch
     from tickvol.client import Client, Receipt
+    from tickvol.core.batch import TickBatch
 
 _SHORTEST_WAIT = 0.005  # Ticks due closer together than this share a frame.
 _MOST_NAMED = 5  # Chosen so that the symbols with late ticks fit on a line.
@@ -118,7 +118,7 @@ def _paced(batches: Iterable["TickBatch"], speed: float) -> Iterator["TickBatch"
     """The same ticks, each given out when it is due. Delays do not add up: it catches up after one."""
     import numpy as np
 
-    from tickvol._batch import TickBatch
+    from tickvol.core.batch import TickBatch
 
     first_ns, began = None, time.monotonic()
     for batch in batches:

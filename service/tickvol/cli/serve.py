@@ -35,6 +35,6 @@ def command(
         role=role,
         no_auth=no_auth or None,
     )
-    from tickvol._service import run
+    from tickvol.app.service import run
 
     run(settings)

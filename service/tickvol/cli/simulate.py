@@ -3,8 +3,8 @@ from typing import Annotated
 
 import typer
 
-from tickvol.cli._files import Out, check_outputs, write_table
-from tickvol.cli._models import ModelOption, SeedOption, SetOption, assignments, kernel_errors
+from tickvol.cli.support.files import Out, check_outputs, write_table
+from tickvol.cli.support.models import ModelOption, SeedOption, SetOption, assignments, kernel_errors
 from tickvol.errors import TickvolError
 
 
@@ -24,8 +24,8 @@ def command(
     """Draw returns from a model, with the true log-variance behind each."""
     import numpy as np
 
-    from tickvol_kernels._checks import checked_count, checked_seed
     from tickvol_kernels.models import find_model, simulate
+    from tickvol_kernels.numerics.checks import checked_count, checked_seed
 
     check_outputs([], out)
     if mean_elapsed is not None and not 0 < mean_elapsed < math.inf:

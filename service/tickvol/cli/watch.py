@@ -4,7 +4,7 @@ from typing import Annotated
 
 import typer
 
-from tickvol.cli._remote import DEFAULT_URL, Token, Url
+from tickvol.cli.support.remote import DEFAULT_URL, Token, Url
 
 
 def command(
@@ -17,7 +17,7 @@ def command(
     """Show a service's estimates in a live table, until Ctrl-C."""
     import asyncio
 
-    from tickvol.cli._board import show
+    from tickvol.cli.support.board import show
     from tickvol.client import AsyncClient
 
     names = [name for symbol in symbols or () for name in symbol.split(",") if name] or ["*"]

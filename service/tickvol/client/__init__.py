@@ -1,10 +1,10 @@
 """Talk to a tickvol service: subscribe with automatic resume, query, and publish with safe resending."""
 
-from tickvol.client._asyncio import AsyncClient
-from tickvol.client._blocking import Client, Publisher, Subscription
-from tickvol.client._publisher import AsyncPublisher
-from tickvol.client._subscription import AsyncSubscription
-from tickvol.client._types import (
+from tickvol.client.asynchronous import AsyncClient
+from tickvol.client.blocking import Client, Publisher, Subscription
+from tickvol.client.publisher import AsyncPublisher
+from tickvol.client.subscription import AsyncSubscription
+from tickvol.client.types import (
     Cursor,
     Disconnected,
     Heartbeat,

@@ -1,8 +1,8 @@
 """Ticks in, messages out. The service and `replay` both run this, and it does no I/O."""
 
-from tickvol.engine._ahead import are_trades, flag_stamped_ahead
-from tickvol.engine._engine import Engine, warm_up
-from tickvol.engine._outlook import forecast
-from tickvol.engine._output import STATUSES, Output
+from tickvol.engine.ahead import are_trades, flag_stamped_ahead
+from tickvol.engine.engine import Engine, warm_up
+from tickvol.engine.forecasts import forecast
+from tickvol.engine.output import STATUSES, Output
 
 __all__ = ["STATUSES", "Engine", "Output", "are_trades", "flag_stamped_ahead", "forecast", "warm_up"]

@@ -16,9 +16,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from tickvol._batch import RECORD, TickBatch
-from tickvol._calendars import SECONDS_PER_YEAR
-from tickvol._spans import SECOND
+from tickvol.core.batch import RECORD, TickBatch
+from tickvol.core.calendars import SECONDS_PER_YEAR
+from tickvol.core.spans import SECOND
 
 REMEMBERED_SECONDS = 7_200
 

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from tickvol._batch import Kind, TickBatch
+from tickvol.core.batch import Kind, TickBatch
 from tickvol.settings import Settings
 from tickvol.store.client import Client, Script, persist, together
 from tickvol.store.connection import StoreError

@@ -6,7 +6,7 @@ import time
 from collections.abc import Callable
 from contextlib import suppress
 
-from tickvol._batch import TickBatch
+from tickvol.core.batch import TickBatch
 from tickvol.settings import Settings
 from tickvol.store.admission import REQUEST_SYMBOLS, Admission
 from tickvol.store.client import Client, Script, together

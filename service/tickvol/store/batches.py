@@ -6,7 +6,7 @@ from itertools import accumulate, chain, compress
 import numpy as np
 from numpy.typing import NDArray
 
-from tickvol._batch import RECORD, TickBatch
+from tickvol.core.batch import RECORD, TickBatch
 
 
 def merge(batches: Sequence[TickBatch]) -> TickBatch:

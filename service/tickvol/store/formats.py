@@ -19,7 +19,7 @@ import zstandard
 from msgspec import Struct
 from numpy.typing import NDArray
 
-from tickvol._batch import RECORD, Kind, TickBatch
+from tickvol.core.batch import RECORD, Kind, TickBatch
 from tickvol.errors import StateError
 from tickvol.messages import InstrumentReport
 

@@ -13,7 +13,7 @@ from typing import Any
 
 from msgspec import Struct
 
-from tickvol._batch import TickBatch
+from tickvol.core.batch import TickBatch
 from tickvol.store.activity import Activity, ActivityTable
 from tickvol.store.channels import Channels
 from tickvol.store.client import Client, Script, persist

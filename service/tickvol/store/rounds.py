@@ -7,7 +7,7 @@ import numpy as np
 from msgspec import Struct
 from numpy.typing import NDArray
 
-from tickvol._batch import Kind, TickBatch
+from tickvol.core.batch import Kind, TickBatch
 from tickvol.store.admission import REFUSED, Admission
 from tickvol.store.batches import merge, select
 from tickvol.store.client import Script, together

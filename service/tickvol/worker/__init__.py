@@ -8,13 +8,13 @@ from contextlib import suppress
 
 import numpy as np
 
-from tickvol._batch import TickBatch
+from tickvol.core.batch import TickBatch
 from tickvol.errors import StateError
 from tickvol.settings import Settings
 from tickvol.store import Store, StoreError
 from tickvol.store.client import cancel, persist
+from tickvol.worker.activity import fair_length
 from tickvol.worker.compiler import Compiler
-from tickvol.worker.roll import fair_length
 from tickvol.worker.runner import Runner, Stuck
 
 __all__ = ["Worker"]

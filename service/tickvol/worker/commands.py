@@ -9,8 +9,8 @@ import asyncio
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from tickvol._instruments import InstrumentSettings
-from tickvol._threads import in_background
+from tickvol.core.instruments import InstrumentSettings
+from tickvol.core.threads import in_background
 from tickvol.errors import TickvolError
 from tickvol.store.formats import Order, Reply
 from tickvol.worker.compiler import Compiler

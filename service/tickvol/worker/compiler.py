@@ -6,8 +6,8 @@ from collections.abc import Iterable
 from contextlib import suppress
 from functools import partial
 
-from tickvol._instruments import InstrumentSettings
-from tickvol._threads import in_background
+from tickvol.core.instruments import InstrumentSettings
+from tickvol.core.threads import in_background
 from tickvol.engine import warm_up
 from tickvol.store.client import cancel
 

@@ -13,8 +13,8 @@ import msgspec
 import numpy as np
 from msgspec.structs import replace
 
-from tickvol._batch import TickBatch
-from tickvol._instruments import InstrumentSettings, InstrumentTable
+from tickvol.core.batch import TickBatch
+from tickvol.core.instruments import InstrumentSettings, InstrumentTable
 from tickvol.engine import Engine, are_trades, flag_stamped_ahead
 from tickvol.errors import StateError, TickvolError
 from tickvol.messages import Estimate, Event, InstrumentReport
@@ -23,7 +23,7 @@ from tickvol.store.commit import Commit
 from tickvol.store.formats import CHUNK, START, Instrument
 from tickvol.store.keys import PartitionKeys
 from tickvol.store.partition import Entry
-from tickvol.worker.roll import Roll
+from tickvol.worker.activity import Roll
 from tickvol.worker.upkeep import ENTRY_WORK, MESSAGE_WORK, StaleReports, Unsaved
 
 log = logging.getLogger("tickvol.worker")

@@ -7,9 +7,9 @@ from functools import partial
 
 import numpy as np
 
-from tickvol._batch import TickBatch
-from tickvol._instruments import InstrumentSettings
-from tickvol._threads import to_completion
+from tickvol.core.batch import TickBatch
+from tickvol.core.instruments import InstrumentSettings
+from tickvol.core.threads import to_completion
 from tickvol.errors import StateError, TickvolError
 from tickvol.store import formats
 from tickvol.store.batches import merge, select

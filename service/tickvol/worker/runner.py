@@ -10,9 +10,9 @@ from functools import partial
 from itertools import islice
 from typing import Any, TypeVar
 
-from tickvol._batch import TickBatch
-from tickvol._instruments import InstrumentTable
-from tickvol._threads import to_completion
+from tickvol.core.batch import TickBatch
+from tickvol.core.instruments import InstrumentTable
+from tickvol.core.threads import to_completion
 from tickvol.errors import StateError
 from tickvol.store import Store
 from tickvol.store.batches import merge

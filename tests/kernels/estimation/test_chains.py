@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import signal
 
-from tickvol_kernels.estimation._chains import effective_size, r_hat, summarise_chains
+from tickvol_kernels.estimation.chains import effective_size, r_hat, summarise_chains
 
 
 def noise(seed=0):

@@ -3,7 +3,7 @@ import math
 import pytest
 
 from tickvol_kernels import compare, simulate
-from tickvol_kernels.estimation._compare import jeffreys
+from tickvol_kernels.estimation.compare import jeffreys
 
 pytestmark = pytest.mark.filterwarnings("ignore::tickvol_kernels.ConvergenceWarning")
 

@@ -6,7 +6,7 @@ from scipy import special
 
 from tests.support.jumps import REVERTING, TRUTH, dense_covariance, dense_log_likelihood, dynamics
 from tickvol_kernels import fit, run_filter, simulate
-from tickvol_kernels.estimation._jump_times import JumpTimes
+from tickvol_kernels.estimation.jump_times import JumpTimes
 
 pytestmark = pytest.mark.filterwarnings("ignore::tickvol_kernels.ConvergenceWarning")
 

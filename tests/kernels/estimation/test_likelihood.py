@@ -6,10 +6,10 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from tickvol_kernels.estimation._likelihood import maximise
-from tickvol_kernels.estimation._metropolis import sample_posterior
-from tickvol_kernels.filters._filter import Problem
-from tickvol_kernels.models._model import Model, Parameter
+from tickvol_kernels.estimation.likelihood import maximise
+from tickvol_kernels.estimation.metropolis import sample_posterior
+from tickvol_kernels.filters.interface import Problem
+from tickvol_kernels.models.interface import Model, Parameter
 
 PARAMETERS = Parameter("mean", ""), Parameter("variance", "", 0), Parameter("idle", "", 0, 1, default=0.5)
 NORMAL = Model(name="normal", summary="", parameters=PARAMETERS, simulate=None, default_method="")

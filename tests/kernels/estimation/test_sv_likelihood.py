@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 
 from tickvol_kernels import ConvergenceWarning, fit, run_filter, simulate
-from tickvol_kernels.estimation import _sv
-from tickvol_kernels.estimation._likelihood import maximise
-from tickvol_kernels.filters._filter import Problem
+from tickvol_kernels.estimation import sv as _sv
+from tickvol_kernels.estimation.likelihood import maximise
+from tickvol_kernels.filters.interface import Problem
 from tickvol_kernels.models import find_model
 
 TRUTH = {"mu": -0.5, "phi": 0.95, "sigma": 0.3, "rho": -0.5, "p": 0.02, "jump_variance": 40.0}

@@ -6,7 +6,7 @@ import pytest
 from scipy import special, stats
 
 from tickvol_kernels import ConvergenceWarning, fit, run_filter, simulate, smooth
-from tickvol_kernels.estimation._path_density import path_density
+from tickvol_kernels.estimation.path_density import path_density
 from tickvol_kernels.models import find_model
 
 pytestmark = pytest.mark.filterwarnings("ignore::tickvol_kernels.ConvergenceWarning")

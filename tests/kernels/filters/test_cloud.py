@@ -2,9 +2,9 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from tickvol_kernels.filters import _cloud
-from tickvol_kernels.filters._cloud import Law, Rules
-from tickvol_kernels.filters._watch import WATCH_SIZE
+from tickvol_kernels.steps import sv_particles as _cloud
+from tickvol_kernels.steps.cusum import WATCH_SIZE
+from tickvol_kernels.steps.sv_particles import Law, Rules
 
 KEY = np.uint64(7)
 LAW = Law(0.1, 0.95, 0.25, -0.6, 0.3, 0.05, 9.0, 0.0, -0.075, False)

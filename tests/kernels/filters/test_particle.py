@@ -3,7 +3,7 @@ import pytest
 
 from tests.support.sv import MODELS, Case, case, mean_error, reference, rmse
 from tickvol_kernels import run_filter
-from tickvol_kernels.filters._resampling import SCHEMES
+from tickvol_kernels.steps.resampling import SCHEMES
 
 METHODS = pytest.mark.parametrize("method", ["particle", "auxiliary"])
 

@@ -4,7 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
-from tickvol_kernels.filters._quadrature import condition, condition_lagged
+from tickvol_kernels.steps.quadrature import condition, condition_lagged
 
 X = np.linspace(-12, 14, 20_001)
 

@@ -4,7 +4,7 @@ from scipy import stats
 
 from tests.support.sv import MODELS, Case, case, reference
 from tickvol_kernels import run_filter, run_forecast, simulate, smooth
-from tickvol_kernels.filters._registry import FILTERS
+from tickvol_kernels.filters.registry import FILTERS
 
 OWN_METHODS = ("gaussian", "gaussian-linear", "particle", "auxiliary", "kalman", "unscented", "grid")
 PAIRINGS = pytest.mark.parametrize(

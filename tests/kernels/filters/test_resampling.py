@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from tickvol_kernels.filters._resampling import SCHEMES, draw_ancestors, resample, systematic
+from tickvol_kernels.steps.resampling import SCHEMES, draw_ancestors, resample, systematic
 
 COUNT = 32
 WEIGHTS = np.random.default_rng(0).dirichlet(np.full(COUNT, 0.5)).astype(np.float32)

@@ -6,7 +6,7 @@ from scipy import special, stats
 
 from tests.support.jumps import REVERTING, TRUTH, dense_covariance, dense_log_likelihood, dynamics
 from tickvol_kernels import run_filter, run_forecast, simulate
-from tickvol_kernels.filters._variable_rate import COLUMNS, LEVEL, WEIGHT, prune
+from tickvol_kernels.steps.variable_rate import COLUMNS, LEVEL, WEIGHT, prune
 
 
 def test_without_jumps_it_is_the_kalman_filter():

@@ -3,7 +3,7 @@ import pytest
 from scipy import stats
 
 from tests.support.sv import Case
-from tickvol_kernels.filters._watch import WATCH_SIZE, rejects, size_score
+from tickvol_kernels.steps.cusum import WATCH_SIZE, rejects, size_score
 
 
 @pytest.mark.parametrize("model", ["svl", "svl2"])

@@ -4,7 +4,7 @@ from arch import arch_model
 
 from tests.support.live_bars import bars_of, run_live
 from tickvol_kernels import simulate
-from tickvol_kernels.live import _garch as live
+from tickvol_kernels.live.filters import garch as live
 
 MODELS = {
     "garch": {"omega": 0.05, "alpha": 0.15, "beta": 0.8},

@@ -3,7 +3,7 @@ import pytest
 
 from tests.support.live_bars import bars_of, run_live
 from tests.support.sv import Case, rmse
-from tickvol_kernels.ticks.records import LEARNING
+from tickvol_kernels.live.records import LEARNING
 
 FILTERS = [
     ("svl", "svl", "gaussian"),

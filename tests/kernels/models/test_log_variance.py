@@ -5,7 +5,7 @@ from scipy import special, stats
 from tests.support.sv import MODELS, reference
 from tickvol_kernels import run_filter, simulate
 from tickvol_kernels.models import find_model
-from tickvol_kernels.models._log_variance import exact_step
+from tickvol_kernels.models.log_variance import exact_step
 
 STEPS = 300_000
 

@@ -1,7 +1,7 @@
 import pytest
 
 from tests.support.files import ns, read, saved
-from tickvol._batch import id_key
+from tickvol.core.batch import id_key
 from tickvol.errors import TickvolError
 
 # Each file's count of ticks and its earliest one, worked out from its text and its vendor's conventions.

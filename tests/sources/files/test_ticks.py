@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from tests.support.files import read, saved
-from tickvol import _spool
+from tickvol.core import spool as _spool
 from tickvol.errors import TickvolError
 from tickvol.sources.files import FileOptions, Span, read_ticks, streams
 

@@ -9,7 +9,7 @@ from urllib.parse import urlsplit
 import pytest
 
 from tests.support.service import wait_until
-from tickvol._batch import Kind
+from tickvol.core.batch import Kind
 from tickvol.sources.venues import Source, parse_sources, run_sources
 
 

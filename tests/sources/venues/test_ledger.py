@@ -2,7 +2,7 @@ import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
 
-from tickvol._batch import Kind
+from tickvol.core.batch import Kind
 from tickvol.sources.venues import SourceStatus, ledger
 from tickvol.sources.venues.ledger import HOLE_SECONDS, Ledger
 from tickvol.sources.venues.protocol import Trade

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 from tests.support.venue_dialects import DIALECTS
 from tests.support.venues import KEYS, START_MS
-from tickvol._batch import Kind
+from tickvol.core.batch import Kind
 from tickvol.sources.venues import VENUES, SourceStatus
 from tickvol.sources.venues.ledger import Ledger
 from tickvol.sources.venues.protocol import (

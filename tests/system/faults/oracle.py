@@ -7,8 +7,8 @@ import msgspec
 import numpy as np
 
 from tests.system.faults.load import Delete, Frame, Put
-from tickvol._batch import RECORD, TickBatch
-from tickvol._instruments import DEFAULT_FILTERS, InstrumentSettings, InstrumentTable
+from tickvol.core.batch import RECORD, TickBatch
+from tickvol.core.instruments import DEFAULT_FILTERS, InstrumentSettings, InstrumentTable
 from tickvol.engine import Engine, warm_up
 from tickvol.store.keys import PartitionKeys, partition_of
 from tickvol_kernels.live import live_filter_names

@@ -6,7 +6,7 @@ import unicodedata
 import zoneinfo
 from functools import cache, lru_cache
 
-from tickvol._spans import SECOND
+from tickvol.core.spans import SECOND
 
 DAY = 86_400 * SECOND
 Zone = str | int

@@ -10,7 +10,7 @@ from itertools import pairwise
 
 import polars as pl
 
-from tickvol._file_options import FileOptions
+from tickvol.core.file_options import FileOptions
 from tickvol.errors import TickvolError
 from tickvol.sources.files.names import is_known
 from tickvol.sources.files.streams import Stream

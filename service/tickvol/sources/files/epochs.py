@@ -6,7 +6,7 @@ from decimal import Decimal
 
 import polars as pl
 
-from tickvol._spans import SECOND
+from tickvol.core.spans import SECOND
 from tickvol.sources.files.dates import DAY
 
 EARLIEST_EPOCH = 10**8  # March 1973, in seconds. Below it, size cannot tell the unit.

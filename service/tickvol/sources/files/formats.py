@@ -8,7 +8,7 @@ from pathlib import Path
 
 import polars as pl
 
-from tickvol._file_options import FileOptions
+from tickvol.core.file_options import FileOptions
 from tickvol.errors import TickvolError
 from tickvol.sources.files.delimited import delimited_table
 from tickvol.sources.files.json_records import json_table

@@ -7,8 +7,8 @@ from typing import cast
 import numpy as np
 import polars as pl
 
-from tickvol._file_options import ROLES, FileOptions
-from tickvol._spans import SECOND
+from tickvol.core.file_options import ROLES, FileOptions
+from tickvol.core.spans import SECOND
 from tickvol.sources.files import names
 from tickvol.sources.files.epochs import in_nanoseconds, split_numbers
 from tickvol.sources.files.numbers import is_counter, is_numeric, parse_numbers

@@ -5,7 +5,7 @@ import re
 import unicodedata
 from functools import lru_cache
 
-from tickvol._batch import MAX_SYMBOL_LENGTH
+from tickvol.core.batch import MAX_SYMBOL_LENGTH
 
 # Best first, so that an exchange's own time is taken before the time at which a trade was received.
 _NAMES = {

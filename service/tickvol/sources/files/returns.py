@@ -8,7 +8,7 @@ import numpy as np
 import polars as pl
 from numpy.typing import NDArray
 
-from tickvol._file_options import DATE_ORDERS, FileOptions
+from tickvol.core.file_options import DATE_ORDERS, FileOptions
 from tickvol.errors import TickvolError
 from tickvol.sources.files import names
 from tickvol.sources.files.formats import read_tables

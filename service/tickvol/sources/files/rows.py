@@ -8,9 +8,9 @@ import numpy as np
 import polars as pl
 from numpy.typing import NDArray
 
-from tickvol._batch import RECORD, id_key, symbol_fault
-from tickvol._file_options import FileOptions
-from tickvol._spans import SECOND
+from tickvol.core.batch import RECORD, id_key, symbol_fault
+from tickvol.core.file_options import FileOptions
+from tickvol.core.spans import SECOND
 from tickvol.sources.files import names
 from tickvol.sources.files.layouts import find_layout
 from tickvol.sources.files.numbers import decimal_mark, parse_numbers

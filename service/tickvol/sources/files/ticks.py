@@ -10,9 +10,9 @@ import numpy as np
 import polars as pl
 from numpy.typing import NDArray
 
-from tickvol._batch import RECORD, TickBatch
-from tickvol._file_options import FileOptions
-from tickvol._spool import Records, Spool
+from tickvol.core.batch import RECORD, TickBatch
+from tickvol.core.file_options import FileOptions
+from tickvol.core.spool import Records, Spool
 from tickvol.errors import TickvolError
 from tickvol.sources.files.formats import frame_table, read_tables
 from tickvol.sources.files.report import Note, Report, counted

@@ -6,8 +6,8 @@ from collections import Counter
 import numpy as np
 import polars as pl
 
-from tickvol._file_options import DATE_ORDERS, TIME_UNITS, FileOptions
-from tickvol._spans import SECOND
+from tickvol.core.file_options import DATE_ORDERS, TIME_UNITS, FileOptions
+from tickvol.core.spans import SECOND
 from tickvol.errors import TickvolError
 from tickvol.sources.files import epochs, names
 from tickvol.sources.files.dates import DAY, Zone, date_readings, midnight, parse_zone

@@ -5,7 +5,7 @@ import os
 from collections.abc import Iterable, Mapping
 from urllib.parse import urlsplit
 
-from tickvol._batch import symbol_fault
+from tickvol.core.batch import symbol_fault
 from tickvol.errors import TickvolError
 from tickvol.sources.venues.alpaca import Alpaca
 from tickvol.sources.venues.binance import Binance

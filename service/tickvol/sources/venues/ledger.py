@@ -9,7 +9,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from tickvol._batch import RECORD, Kind, TickBatch, id_key
+from tickvol.core.batch import RECORD, Kind, TickBatch, id_key
 from tickvol.sources.venues.protocol import Reached, Trade
 from tickvol.sources.venues.status import SourceStatus
 

@@ -10,7 +10,7 @@ from typing import Any, ClassVar
 
 import msgspec
 
-from tickvol._spans import SECOND
+from tickvol.core.spans import SECOND
 
 # What a message of an unexpected shape raises on its way through a parser.
 MALFORMED = (ArithmeticError, AttributeError, LookupError, RecursionError, TypeError, ValueError)

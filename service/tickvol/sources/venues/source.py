@@ -7,7 +7,7 @@ import random
 import time
 from collections.abc import Awaitable, Callable, Sequence
 
-from tickvol._batch import TickBatch
+from tickvol.core.batch import TickBatch
 from tickvol.sources.venues.ledger import HOLE_SECONDS, Ledger
 from tickvol.sources.venues.links import Link
 from tickvol.sources.venues.protocol import (

@@ -1,0 +1,143 @@
+"""Figures of filters, fits and leverage. They use no global state of matplotlib's, and need no display."""
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import special
+
+from tickvol_kernels.estimation.diagnostics import Z90, residuals_of
+from tickvol_kernels.estimation.extras import research
+from tickvol_kernels.estimation.interface import Fit
+from tickvol_kernels.estimation.leverage import Leverage
+from tickvol_kernels.filters.interface import FilterResult, Smoothed
+from tickvol_kernels.numerics.checks import Floats, checked_series
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_MOST_POINTS = 4000  # More would not show, and would slow drawing.
+_GREY = "0.55"
+
+
+def new_figure(title: str, width: float, height: float) -> "Figure":
+    figure = research("matplotlib.figure", "plots").Figure(figsize=(width, height), layout="constrained")
+    figure.suptitle(title, parse_math=False)
+    return figure
+
+
+def _extremes(values: Floats) -> np.ndarray:
+    """The rows to draw: all, or the lowest and highest of each short run, so that no spike is lost."""
+    if len(values) <= _MOST_POINTS:
+        return np.arange(len(values))
+    runs = np.array_split(np.arange(len(values)), _MOST_POINTS // 2)
+    return np.unique([run[pick(values[run])] for run in runs for pick in (np.argmin, np.argmax)])
+
+
+def _line(axes: Any, values: Floats, style: str = "-", **look: Any) -> None:
+    rows = _extremes(values)
+    axes.plot(rows + 1, values[rows], style, **({"linewidth": 0.9, "markersize": 2} | look))
+
+
+def _band(axes: Any, state: FilterResult | Smoothed, name: str, label: str, colour: str) -> None:
+    columns = {"log_variance": state.log_variance, "log_variance_sd": state.log_variance_sd, **state.extra}
+    rows = _extremes(columns[name])
+    centre, reach = columns[name][rows], Z90 * columns[f"{name}_sd"][rows]
+    axes.fill_between(rows + 1, centre - reach, centre + reach, color=colour, alpha=0.2, linewidth=0)
+    _line(axes, columns[name], color=colour, label=label)
+
+
+def _quantiles(axes: Any, residuals: Floats) -> None:
+    normal = special.ndtri((np.arange(len(residuals)) + 0.5) / len(residuals))
+    rows = np.unique(np.searchsorted(normal, np.linspace(normal[0], normal[-1], _MOST_POINTS)))
+    axes.axline((0, 0), slope=1, color=_GREY, linewidth=0.8)
+    axes.plot(normal[rows], np.sort(residuals)[rows], ".", markersize=3)
+    axes.set(title="QQ plot of the residuals", xlabel="normal quantile")
+
+
+def _cusum(axes: Any, result: FilterResult) -> None:
+    _line(axes, result.residual.cumsum(), label="sum of residuals")
+    if "cusum" in result.extra:
+        _line(axes, result.extra["cusum"], label="Page's, of their size")
+    if len(alarms := np.flatnonzero(result.extra.get("alarm", 0 * result.residual))):
+        axes.plot(alarms + 1, result.extra["cusum"][alarms], "v", color="C3", label="alarm")
+    axes.set(title="CUSUM", xlabel="return")
+    axes.legend(fontsize="small")
+
+
+def _draw_filter(figure: Any, returns: Floats, result: FilterResult, smoothed: Smoothed | None) -> None:
+    axes = figure.subplot_mosaic([["returns"] * 3, ["state"] * 3, ["residuals", "quantiles", "cusum"]])
+    _line(axes["returns"], returns, color=_GREY, linewidth=0.5)
+    for side in (1, -1):
+        _line(axes["returns"], side * 2 * np.sqrt(result.predicted_variance), color="C0")
+    axes["returns"].set(title="Returns, and two predicted deviations")
+    name = "trend" if "trend" in result.extra else "log_variance"  # A model with a trend has one variance.
+    _band(axes["state"], result, name, "filtered", "C0")
+    if smoothed:
+        _band(axes["state"], smoothed, name, "smoothed, which uses later returns", "C1")
+    axes["state"].set(title=f"{name.replace('_', '-').capitalize()} and its 90% band")
+    axes["state"].legend(fontsize="small")
+    kind, residuals = residuals_of(result)
+    _line(axes["residuals"], residuals, ".")
+    axes["residuals"].set(title=kind.capitalize(), xlabel="return")
+    _quantiles(axes["quantiles"], residuals)
+    _cusum(axes["cusum"], result)
+
+
+def _draw_posteriors(figure: Any, draws: dict[str, Floats]) -> None:
+    figure.suptitle("Posteriors, in a colour for each chain")
+    columns = figure.subplots(2, len(draws), squeeze=False).T
+    for (name, chains), (density, trace) in zip(draws.items(), columns, strict=True):
+        edges = np.histogram_bin_edges(np.quantile(chains, [0.001, 0.999]), 40)
+        for chain in chains:
+            density.hist(chain, edges, histtype="step")
+            _line(trace, chain, linewidth=0.3)
+        density.set(title=name, yticks=[])
+        density.locator_params("x", nbins=2)
+        trace.set(xlabel="draw")
+
+
+def plot(
+    returns: ArrayLike, result: FilterResult | Fit, *, smoothed: Smoothed | None = None, title: str = ""
+) -> "Figure":
+    """Draw the state and its band, the residuals, their QQ plot and CUSUM, and a fit's posteriors.
+
+    Gives a matplotlib figure, so it needs the `research` extra.
+    """
+    draws: dict[str, Floats] = {}
+    if isinstance(result, Fit):
+        title = title or f"{result.model} by {result.method}"
+        draws, smoothed, result = result.draws, smoothed or result.path, result.run_filter()
+    series = checked_series("returns", returns)
+    if len(series) != len(result.residual):
+        raise ValueError(f"there are {len(series)} returns, but the result is of {len(result.residual)}")
+    figure = new_figure(title, 12, 12 if draws else 8)
+    if draws:
+        above, below = figure.subfigures(2, 1, height_ratios=[2, 1], squeeze=False).flat
+        _draw_filter(above, series, result, smoothed)
+        _draw_posteriors(below, draws)
+    else:
+        _draw_filter(figure, series, result, smoothed)
+    return figure
+
+
+def plot_leverage(ladders: Mapping[str, Leverage]) -> "Figure":
+    """A row of panels for each name: ρ and its 95% interval, by bar length and in tick time."""
+    figure = new_figure("Leverage by sampling interval", 10, 1 + 3 * len(ladders))
+    panels = figure.subplots(len(ladders), 2, squeeze=False, sharey=True)
+    for (name, ladder), row in zip(ladders.items(), panels, strict=True):
+        for axes, clock, unit in zip(row, ("time", "ticks"), ("bar length", "trades a bar"), strict=True):
+            rungs = [rung for rung in ladder.rungs if rung.clock == clock]
+            for rung in rungs:
+                if rho := rung.rho:
+                    axes.vlines(rung.size, rho.low, rho.high)
+                    axes.plot(
+                        rung.size, rho.estimate, "o", color="C0", fillstyle="none" if rung.notes else "full"
+                    )
+            axes.axhline(0, color=_GREY, linewidth=0.8)
+            axes.set(xscale="log", xlabel=unit, ylim=(-1.05, 1.05))
+            axes.set_xticks([rung.size for rung in rungs], [rung.label.partition(":")[2] for rung in rungs])
+            axes.minorticks_off()
+        row[0].set_ylabel(f"rho of {name}", parse_math=False)
+    return figure

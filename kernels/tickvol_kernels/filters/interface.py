@@ -1,0 +1,104 @@
+"""What a filter is given, and what it gives back."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, fields
+
+import numpy as np
+
+from tickvol_kernels.models.interface import Model, Values
+from tickvol_kernels.numerics.checks import Floats
+
+
+@dataclass(frozen=True)
+class Problem:
+    """A model, its parameters and the data, all validated."""
+
+    model: Model
+    values: Values
+    returns: Floats
+    elapsed: Floats | None = None
+
+
+@dataclass(frozen=True)
+class Forecast:
+    """Row h looks h + 1 steps past the last return.
+
+    `log_variance` and its deviation are those of that step. `variance` (the expected square) and the
+    quantiles are those of the sum of all returns up to it.
+    """
+
+    log_variance: Floats
+    log_variance_sd: Floats
+    variance: Floats
+    q01: Floats
+    q05: Floats
+    q95: Floats
+    q99: Floats
+
+    def columns(self) -> dict[str, np.ndarray]:
+        named = {each.name: getattr(self, each.name) for each in fields(self)}
+        return {"step": np.arange(1, len(self.variance) + 1), **named}
+
+
+def forecast_from_paths(returns: Floats, log_variance: Floats) -> Forecast:
+    """Summarise simulated futures, given a row a path."""
+    total = returns.cumsum(axis=1)
+    quantiles = np.quantile(total, [0.01, 0.05, 0.95, 0.99], axis=0)
+    return Forecast(log_variance.mean(axis=0), log_variance.std(axis=0), (total**2).mean(axis=0), *quantiles)
+
+
+@dataclass(frozen=True)
+class Smoothed:
+    """The log-variance at each return, given all returns, later ones included.
+
+    `extra` holds the model's other states.
+    """
+
+    log_variance: Floats
+    log_variance_sd: Floats
+    extra: dict[str, np.ndarray] = field(default_factory=dict)
+
+    def columns(self) -> dict[str, np.ndarray]:
+        named = {"log_variance": self.log_variance, "log_variance_sd": self.log_variance_sd, **self.extra}
+        return {f"smoothed_{name}": column for name, column in named.items()}
+
+
+@dataclass(frozen=True)
+class FilterResult:
+    """One row a return.
+
+    `log_variance` and its deviation take that return into account. `log_likelihood` and
+    `predicted_variance` are its log density and variance as predicted beforehand, and `residual` is its
+    distance from the predicted mean in predicted deviations. `extra` holds the method's own columns.
+    """
+
+    log_variance: Floats
+    log_variance_sd: Floats
+    log_likelihood: Floats
+    predicted_variance: Floats
+    residual: Floats
+    extra: dict[str, np.ndarray] = field(default_factory=dict)
+    # (horizon, paths, generator) -> the forecast from the final state.
+    _forecast: Callable[[int, int, np.random.Generator], Forecast] = field(kw_only=True, repr=False)
+
+    def columns(self) -> dict[str, np.ndarray]:
+        return {
+            "log_variance": self.log_variance,
+            "log_variance_sd": self.log_variance_sd,
+            "log_likelihood": self.log_likelihood,
+            "predicted_variance": self.predicted_variance,
+            "residual": self.residual,
+            "residual_sum": self.residual.cumsum(),
+            **self.extra,
+        }
+
+
+@dataclass(frozen=True)
+class Filter:
+    """One method for some models. `run` and `smooth` take a `Problem`, then the same options."""
+
+    method: str
+    models: tuple[str, ...]
+    run: Callable[..., FilterResult]
+    learns: bool = False  # Whether parameters may be left out.
+    smooth: Callable[..., Smoothed] | None = None

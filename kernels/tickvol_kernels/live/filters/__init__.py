@@ -1,0 +1,1 @@
+"""The filters that follow the Gaussian one."""

@@ -1,0 +1,131 @@
+"""`jump-trend` on the stream: a denoised price, its trend and the probability that it has just jumped.
+
+The diffusion's variance and the jumps' rate and size are running averages. The trend's law is set, not
+learnt: it lasts some fifty observations, over which it moves the price half as far as diffusion does.
+"""
+
+import math
+
+import numpy as np
+
+from tickvol_kernels.live.filters.interface import (
+    EXTRAS,
+    LEVEL,
+    LEVEL_SD,
+    STEP,
+    Clouds,
+    LiveFilter,
+    Rows,
+    Table,
+)
+from tickvol_kernels.live.records import Record, Records, clamp, floats, integers, layout
+from tickvol_kernels.models.jump_trend import Dynamics
+from tickvol_kernels.numerics.checks import Floats
+from tickvol_kernels.numerics.jit import kernel, lean_kernel
+from tickvol_kernels.numerics.random import stream
+from tickvol_kernels.steps import variable_rate as particles
+
+_PARTICLES = 8  # Jump histories are soon forgotten, so a few are nearly exact.
+_TREND_STEPS = 50.0
+_TREND_SHARE = 0.25  # of the diffusion's variance over the trend's life
+_VARIANCE_MEMORY, _JUMP_MEMORY, _PRIOR_STEPS = 30, 5_000, 300  # observations
+_PRIOR_JUMP_PROBABILITY, _PRIOR_JUMP_SQUARE = 0.005, 50.0
+_JUMP_IN_LEVEL = 9.0  # variances that a jump counts for, or a market that woke up would be all jumps for ever
+_LOST = 7.0  # in log-variance from the Gaussian filter's, at which this one starts afresh
+_PURPOSE = 41
+
+STATE = layout(
+    *integers("steps count in_tick_time"),
+    *floats("path variance"),
+    *floats("seconds exposure"),  # of a usual observation
+    *floats("jump_probability jump_square"),  # for a usual observation, and in its variances
+    ("population", "<f8", (_PARTICLES, particles.COLUMNS)),
+)
+
+
+@lean_kernel
+def _begin(state: Record, bar: Record) -> None:
+    state.steps, state.count, state.in_tick_time = 0, 1, bar.in_tick_time
+    state.path, state.variance = bar.path - bar.move, math.exp(bar.prior_mean)
+    state.seconds, state.exposure = bar.elapsed, bar.exposure
+    state.jump_probability, state.jump_square = _PRIOR_JUMP_PROBABILITY, _PRIOR_JUMP_SQUARE
+    for column in range(particles.COLUMNS):
+        state.population[0, column] = 0.0
+    state.population[0, particles.WEIGHT], state.population[0, particles.P11] = 1.0, bar.noise / 2
+
+
+@lean_kernel
+def _forget_trend(state: Record, closed_seconds: float, stationary: float) -> None:
+    """A closure fades the trend, but its return is no part of the level's path."""
+    kept = math.exp(-closed_seconds / (_TREND_STEPS * state.seconds))
+    for i in range(state.count):
+        state.population[i, particles.TREND] *= kept
+        state.population[i, particles.P12] *= kept
+        state.population[i, particles.P22] += (1 - kept * kept) * (
+            stationary - state.population[i, particles.P22]
+        )
+
+
+@lean_kernel
+def _learn(state: Record, bar: Record, move: float, jumped: float, usual: float) -> None:
+    expected = bar.exposure * bar.season * state.variance
+    total = expected * (1 + _TREND_SHARE / _TREND_STEPS) + bar.noise
+    square = (1 - jumped) * min(move * move / total, 25.0) + jumped * _JUMP_IN_LEVEL
+    state.variance *= 1 + expected / total * (square - 1) / min(state.steps + 3, _VARIANCE_MEMORY)
+    memory = min(state.steps + _PRIOR_STEPS, _JUMP_MEMORY)
+    state.jump_probability = clamp(
+        state.jump_probability + (jumped - state.jump_probability) / memory, 1e-4, 0.05
+    )
+    size = min((move * move - bar.noise) / usual, 30 * state.jump_square)
+    state.jump_square += min(jumped / (memory * state.jump_probability), 0.5) * (size - state.jump_square)
+    state.jump_square = clamp(state.jump_square, 25.0, 1e4)
+
+
+@lean_kernel
+def _observe(state: Record, bar: Record, spare: Floats, out: Floats) -> None:
+    if state.in_tick_time != bar.in_tick_time or not abs(math.log(state.variance) - bar.prior_mean) < _LOST:
+        _begin(state, bar)
+    state.steps += 1
+    state.seconds += (bar.elapsed - state.seconds) / min(state.steps, _VARIANCE_MEMORY)
+    state.exposure += (bar.exposure - state.exposure) / min(state.steps, _VARIANCE_MEMORY)
+    move = bar.move if bar.reopened > 0 else bar.path - state.path  # The path has the jumps in it.
+    state.path = bar.path
+
+    usual, life = state.exposure * bar.season * state.variance, _TREND_STEPS * state.seconds
+    trend_variance = _TREND_SHARE * usual / state.seconds / life
+    if state.steps == 1 or bar.reopened > 0:
+        _forget_trend(state, math.inf if state.steps == 1 else bar.reopened, trend_variance)
+    # A normal jump of the usual size would leave part of a vast one to the trend.
+    jump_variance = max(state.jump_square * usual, move * move / 4)
+    dynamics = Dynamics(
+        0.0,
+        -1 / life,
+        bar.exposure * bar.season * state.variance / bar.elapsed,
+        2 * trend_variance / life,
+        bar.noise / 2,
+        (state.jump_probability / state.seconds, 0.0),
+        (jump_variance, 0.0),
+        (trend_variance, 0.0),
+    )
+    seed = stream(bar.key, bar.step, np.int64(_PURPOSE))
+    state.count, (_, _, jumped), (level, trend, covariance) = particles.advance(
+        dynamics, bar.elapsed, -move, seed, state.population[:], state.count, spare
+    )
+    _learn(state, bar, move, jumped, usual)
+
+    out[LEVEL] = state.variance
+    out[STEP] = state.variance * (1 + state.jump_probability * (state.jump_square - _JUMP_IN_LEVEL))
+    out[LEVEL_SD] = math.sqrt(2 / min(state.steps + 3, _VARIANCE_MEMORY))
+    out[EXTRAS], out[EXTRAS + 1] = math.exp(bar.path + level), trend
+    out[EXTRAS + 2], out[EXTRAS + 3] = math.sqrt(covariance[2]), jumped
+
+
+@kernel
+def _run(states: Records, clouds: Clouds, rows: Rows, bars: Records, options: Records, out: Table) -> None:
+    spare = np.empty((particles.CHILDREN * _PARTICLES, particles.COLUMNS))
+    for i in range(len(bars)):
+        if rows[i] >= 0:
+            _observe(states[rows[i]], bars[i], spare, out[i])
+
+
+FILTER = LiveFilter(STATE, _run, ("price", "trend", "trend_sd", "jump_probability"))

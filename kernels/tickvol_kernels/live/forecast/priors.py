@@ -1,0 +1,30 @@
+"""Where each forecast's weights start, and the ways in which an instrument may move them."""
+
+import numpy as np
+
+from tickvol_kernels.live.forecast import measures
+
+# From `python -m benchmarks.fit_priors`, in the order of the terms in `measures`.
+_WEIGHTS = [0.188, 0.103, 0.594, 0.063, 0.068, 0.067, 0.062, 0.059, 0.064, 0.068, 0.066, 0.059, 0.056]
+_SLOPES = [-0.062, 0.003, 0.338, 0.084, 0.076, 0.109]
+PRIOR = np.array([*np.log(_WEIGHTS), *_SLOPES])
+
+
+def _directions() -> np.ndarray:
+    """Each column is one prior standard deviation. Few enough to be learnt in days, not years."""
+    realised = slice(measures.FIRST_REALISED, measures.VARIANCES)
+    columns = np.zeros((9, measures.TERMS))
+    columns[0, measures.BIAS] = 0.1
+    columns[1, [measures.GAUSSIAN, measures.PARTICLE]] = 0.6
+    columns[1, realised] = -0.15
+    columns[2, [measures.GAUSSIAN, measures.PARTICLE]] = -0.3, 0.5
+    columns[3, realised] = np.tile(np.linspace(0.5, -0.5, len(measures.MEMORIES)), len(measures.SCALES))
+    columns[4, realised] = np.repeat([0.4, -0.4], len(measures.MEMORIES))
+    columns[5, measures.NOISE_TERM] = 0.7
+    columns[6, measures.FIRST_ACTIVITY :] = 0.05, 0.08, 0.04
+    columns[7, measures.SEASON_CHANGE] = 0.15
+    columns[8, measures.ROUND_TIME] = 0.2
+    return np.ascontiguousarray(columns.T)
+
+
+DIRECTIONS = _directions()

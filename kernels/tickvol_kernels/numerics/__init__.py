@@ -1,0 +1,1 @@
+"""Compiling, SIMD, random numbers, and checks on arguments."""

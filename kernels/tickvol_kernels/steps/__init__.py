@@ -1,0 +1,1 @@
+"""Single updates that the live and the offline filters share."""

@@ -1,0 +1,1 @@
+"""Messages out: the websocket feed and its subscribers."""

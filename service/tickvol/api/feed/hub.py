@@ -1,0 +1,130 @@
+"""Follows the store's feed once for the whole process, and hands each message to those who want it."""
+
+import asyncio
+import time
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING
+
+import msgspec
+
+from tickvol.api.activity import Roster
+from tickvol.api.pacing import read_in_slices, slices
+from tickvol.api.replies import json_text
+from tickvol.messages import Event
+from tickvol.store import Message, Missed, Store, StoreError
+
+if TYPE_CHECKING:
+    from tickvol.api.feed.subscriber import Subscriber
+
+STORE_PATIENCE_SECONDS = 2.0  # After which the heartbeat, readiness and metrics call the store down.
+
+_PUBLISH_MESSAGES = 256  # Tuned: handed out between pauses.
+_event = msgspec.json.Decoder(Event)
+
+
+@dataclass(slots=True)
+class Topic:
+    """One symbol, as far as this process has followed the feed."""
+
+    subscribers: set["Subscriber"]
+    estimate: Message | None = None
+    last_event_seq: int = 0
+    event_times: dict[str, float] = field(default_factory=dict)
+
+
+class Hub:
+    def __init__(self, store: Store, roster: Roster) -> None:
+        self.store = store
+        self.roster = roster
+        self.subscribers: set[Subscriber] = set()
+        self.topics: dict[str, Topic] = {}
+        self.position = 0
+        """How many messages have passed: the clock by which a subscriber is found to be slow."""
+        self.lag_seconds: float | None = None
+        self._read: dict[str, Message] = {}
+        roster.on_change = self._announce
+
+    async def enrol(self, subscriber: "Subscriber", symbols: Sequence[str] | None = None) -> None:
+        """Takes note that the subscriber's interest in these symbols, or in any, may have changed."""
+        self.subscribers.add(subscriber)
+        async for some in slices(list(self.topics) if symbols is None else symbols):
+            for symbol in some:
+                if topic := self.topics.get(symbol):
+                    followers = topic.subscribers
+                    (followers.add if subscriber.interest.mode(symbol) else followers.discard)(subscriber)
+
+    async def leave(self, subscriber: "Subscriber") -> None:
+        self.subscribers.discard(subscriber)
+        async for topics in slices(list(self.topics.values())):
+            for topic in topics:
+                topic.subscribers.discard(subscriber)
+
+    async def current(self, symbols: list[str]) -> dict[str, Message]:
+        """Estimates from the store. Equal ones are one object, however many subscribers hold them."""
+        shared = {}
+        async for _, estimates in read_in_slices(self.store.current, symbols):
+            for symbol, estimate in estimates.items():
+                if (known := self._read.get(symbol)) is None or known.text != estimate.text:
+                    self._read[symbol] = known = estimate
+                shared[symbol] = known
+        return shared
+
+    async def follow(self) -> None:
+        async with self.store.feed() as feed:
+            self._missed()  # Someone may have subscribed already.
+            async for item in feed:
+                if isinstance(item, Missed):
+                    self._missed()
+                else:
+                    async for messages in slices(item, _PUBLISH_MESSAGES):
+                        self._publish(messages)
+
+    async def watch_lag(self) -> None:
+        while True:
+            try:
+                async with asyncio.timeout(STORE_PATIENCE_SECONDS):
+                    self.lag_seconds = round((await self.store.status()).lag_seconds, 6)
+            except (StoreError, TimeoutError):
+                self.lag_seconds = None
+            await asyncio.sleep(0.5)
+
+    def _topic(self, symbol: str) -> Topic:
+        if symbol not in self.topics:
+            self.topics[symbol] = Topic({each for each in self.subscribers if each.interest.mode(symbol)})
+        return self.topics[symbol]
+
+    def _publish(self, messages: Sequence[Message]) -> None:
+        topics = self.topics
+        reached: set[Subscriber] = set()
+        for message in messages:
+            topic = topics.get(message.symbol) or self._topic(message.symbol)
+            if message.kind == "estimate":
+                topic.estimate = message
+            elif message.kind == "event":
+                topic.last_event_seq = message.seq
+                topic.event_times[_event.decode(message.text).kind] = time.time()
+            else:
+                del topics[message.symbol]
+                self._read.pop(message.symbol, None)
+            for subscriber in topic.subscribers:
+                subscriber.outbox.append(message)
+            reached |= topic.subscribers
+        for subscriber in reached:
+            subscriber.notify(self.position)
+        self.position += len(messages)
+
+    def _missed(self) -> None:
+        for topic in self.topics.values():
+            topic.estimate, topic.last_event_seq = None, 0
+        for subscriber in self.subscribers:
+            subscriber.missed()
+
+    def _announce(self, symbol: str, status: str) -> None:
+        text = status_text(symbol, status)
+        for subscriber in self._topic(symbol).subscribers:
+            subscriber.tell_status(symbol, text)
+
+
+def status_text(symbol: str, status: str) -> str:
+    return json_text({"type": "status", "symbol": symbol, "status": status})

@@ -1,0 +1,92 @@
+"""The websocket /v1/feed."""
+
+import asyncio
+from contextlib import suppress
+
+import msgspec
+
+from tickvol.api.feed.hub import Hub
+from tickvol.api.feed.interest import Mode, Subscribe, Unsubscribe, too_many_subscriptions
+from tickvol.api.feed.subscriber import Subscriber
+from tickvol.api.ingest.parsing import too_long
+from tickvol.api.pacing import pause
+from tickvol.api.replies import Refusal, json_text
+from tickvol.api.sockets import INTERNAL_ERROR, Socket
+from tickvol.errors import StateError, TickvolError
+from tickvol.settings import Settings
+from tickvol.store import StoreError
+
+_COMMAS_A_SYMBOL = 4  # Derived: one in `symbols` and two in `after`, with one to spare.
+_SMALL_REQUEST_BYTES = 2**16  # Tuned: any request of this length is decoded within a few milliseconds.
+_request = msgspec.json.Decoder(Subscribe | Unsubscribe)
+
+
+def _mode(socket: Socket) -> Mode:
+    if (mode := socket.query.get("mode", ["latest"])[-1]) not in ("latest", "all"):
+        raise Refusal(400, "mode must be latest or all")
+    return "all" if mode == "all" else "latest"
+
+
+async def _subscribe_by_address(socket: Socket, subscriber: Subscriber) -> None:
+    symbols = [name for names in socket.query.get("symbols", ()) for name in names.split(",") if name]
+    try:
+        if symbols:
+            await subscriber.subscribe(Subscribe(symbols))
+    except TickvolError as error:
+        raise Refusal(400, str(error)) from None
+
+
+async def _beat(hub: Hub, socket: Socket) -> None:
+    while True:
+        await asyncio.sleep(1)
+        await socket.writable()  # First, so that the lag is not one from before a stall.
+        await socket.send(json_text({"type": "heartbeat", "lag_seconds": hub.lag_seconds}))
+
+
+def _read_request(frame: str | bytes, settings: Settings) -> Subscribe | Unsubscribe:
+    if len(frame) > settings.max_frame_bytes:
+        raise too_long(settings.max_frame_bytes)
+    # Counting commas spares the time and memory that decoding millions of tiny names would take.
+    commas = frame.count(",") if isinstance(frame, str) else frame.count(b",")
+    if len(frame) > _SMALL_REQUEST_BYTES and commas > _COMMAS_A_SYMBOL * settings.max_subscriptions:
+        raise too_many_subscriptions(settings.max_subscriptions)
+    try:
+        return _request.decode(frame)
+    except (ValueError, RecursionError) as error:
+        raise TickvolError(f"expected a subscribe or unsubscribe message: {str(error)[:200]}") from None
+
+
+async def _take_requests(socket: Socket, subscriber: Subscriber, settings: Settings) -> None:
+    while frames := await socket.receive():
+        for frame in frames:
+            await pause()
+            try:
+                await subscriber.request(_read_request(frame, settings))
+            except TickvolError as error:
+                await socket.send(json_text({"type": "error", "reason": str(error)}))
+
+
+async def _converse(hub: Hub, socket: Socket, subscriber: Subscriber, settings: Settings) -> None:
+    try:
+        async with asyncio.TaskGroup() as group:
+            senders = [group.create_task(subscriber.deliver()), group.create_task(_beat(hub, socket))]
+            await _take_requests(socket, subscriber, settings)
+            for task in senders:
+                task.cancel()
+    except* StateError as damage:
+        await socket.send(json_text({"type": "error", "reason": str(damage.exceptions[0])}))
+        await socket.close(INTERNAL_ERROR)
+
+
+async def serve_feed(hub: Hub, settings: Settings, socket: Socket) -> None:
+    subscriber = Subscriber(hub, socket, _mode(socket), settings.max_subscriptions)
+    await hub.enrol(subscriber, ())
+    try:
+        await _subscribe_by_address(socket, subscriber)
+        # Before the handshake ends, so that ticks sent straight after it cannot get ahead of the start.
+        with suppress(StoreError):
+            await subscriber.fix_start()
+        await socket.accept()
+        await _converse(hub, socket, subscriber, settings)
+    finally:
+        await hub.leave(subscriber)

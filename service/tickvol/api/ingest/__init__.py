@@ -1,0 +1,1 @@
+"""Ticks in: frames are decoded, checked, stored and acknowledged."""

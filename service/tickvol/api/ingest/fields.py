@@ -1,0 +1,217 @@
+"""A JSON tick's fields, read one value at a time or a whole column at once.
+
+A `read_x` takes any value and raises BadTick with the reason. An `x_column` takes the common case without
+Python per tick, and otherwise declines with None or an exception, which leaves the column to `read_x`.
+"""
+
+import math
+import re
+import struct
+from collections.abc import Sequence
+from datetime import UTC, datetime, timedelta
+from functools import lru_cache
+from typing import Any
+
+import msgspec
+import numpy as np
+from numpy.typing import NDArray
+
+from tickvol.core.batch import id_key, symbol_fault
+from tickvol.core.spans import SECOND
+
+TOO_EARLY = "ts must be after 1970"
+TOO_LATE = "ts is more than an hour ahead of the service's clock"
+PRICE_NOT_FINITE = "price must be finite"
+PRICE_NOT_POSITIVE = "price must be positive"
+BAD_SIZE = "size must be finite and not negative"
+
+_BAD_STAMP = "ts must be an epoch, or RFC 3339 with an offset"
+_NUMBER = re.compile(
+    r"[+-]?(?:[0-9]+(?:\.[0-9]*)?|\.[0-9]+)(?:e[+-]?[0-9]+)?|[+-]?(?:nan|inf|infinity)", re.I
+)
+_EPOCH = re.compile(r"(-?[0-9]{1,40})(?:\.([0-9]{0,40}))?(?:[eE]([+-]?[0-9]{1,2}))?")
+_RFC_3339 = re.compile(
+    r"(\d{4}-\d\d-\d\d[Tt ]\d\d:\d\d):([0-5]\d|60)(?:\.(\d+))?([Zz]|[+-]\d\d:?[0-5]\d)", re.ASCII
+)
+_UTC_TIMES = re.compile(r"(?:(?:19|20)\d\d-\d\d-\d\dT\d\d:\d\d:\d\d(?:\.\d{1,9})?Z,)++", re.ASCII)
+_DECIMALS = re.compile(r"(?:[0-9]{1,18}+\.[0-9]{1,9}+,)++")
+_POWERS = 10 ** np.arange(10, dtype=np.uint64)
+_1970 = datetime(1970, 1, 1, tzinfo=UTC)
+_MOST_REMEMBERED = 2**16
+
+_valid_symbols: set[str] = set()
+
+
+class BadTick(Exception):
+    """Its text is a fixed phrase that starts with the field at fault and never quotes the sender."""
+
+
+def read_symbol(value: Any) -> str:
+    if type(value) is not str:
+        raise BadTick("symbol is missing" if value is None else "symbol must be a string")
+    if fault := symbol_fault(value):
+        raise BadTick(fault)
+    return value
+
+
+def all_symbols(names: list[Any]) -> bool:
+    """Whether all are valid. Frames name the same symbols again and again, so those found so are kept."""
+    if _valid_symbols.issuperset(names):
+        return True
+    new = set(names) - _valid_symbols
+    if any(type(name) is not str or symbol_fault(name) for name in new):
+        return False
+    if len(_valid_symbols) > _MOST_REMEMBERED:
+        _valid_symbols.clear()
+    _valid_symbols.update(new)
+    return True
+
+
+def _number(value: Any, name: str) -> float:
+    if isinstance(value, str) and _NUMBER.fullmatch(value):
+        return float(value)
+    raise BadTick(f"{name} is missing" if value is None else f"{name} must be a number")
+
+
+def read_price(value: Any) -> float:
+    price = value if type(value) is float else _number(value, "price")
+    if 0 < price < math.inf:
+        return price
+    raise BadTick(PRICE_NOT_POSITIVE if math.isfinite(price) else PRICE_NOT_FINITE)
+
+
+def read_size(value: Any) -> float:
+    if value is None:
+        return math.nan
+    size = value if type(value) is float else _number(value, "size")
+    if 0 <= size < math.inf:
+        return size
+    raise BadTick(BAD_SIZE)
+
+
+def read_id(value: Any) -> int:
+    if value is None or type(value) in (int, str):
+        return id_key(value)
+    raise BadTick("id must be a string or an integer")
+
+
+def _unit(epoch: int) -> int:
+    """Nanoseconds in an epoch's unit. Each reading spans the years 1973 to 5138."""
+    return SECOND if epoch < 10**11 else 10**6 if epoch < 10**14 else 10**3 if epoch < 10**17 else 1
+
+
+@lru_cache(maxsize=256)
+def _minute_ns(minute: str, offset: str) -> int:
+    try:
+        return (datetime.fromisoformat(minute + offset.upper()) - _1970) // timedelta(seconds=1) * SECOND
+    except ValueError:
+        raise BadTick("ts is not a date and time that exists") from None
+
+
+def _written_stamp(text: str, unit: int | None) -> int:
+    if match := _EPOCH.fullmatch(text):
+        whole, fraction, exponent = match.groups("")
+        digits, shift = int(whole + fraction), int(exponent or 0) - len(fraction)
+        digits, divisor = (digits * 10**shift, 1) if shift > 0 else (digits, 10**-shift)
+        return digits * (unit or _unit(digits // divisor)) // divisor
+    if unit is None and (match := _RFC_3339.fullmatch(text)):
+        minute, second, fraction, offset = match.groups("")
+        return _minute_ns(minute, offset) + int(second + fraction[:9].ljust(9, "0"))
+    raise BadTick(_BAD_STAMP if unit is None else "ts_ns must be a number")
+
+
+def read_stamp(ts: Any, ts_ns: Any, latest_ns: int) -> int:
+    value, unit = (ts, None) if ts_ns is None else (ts_ns, 1)
+    if type(value) is int:
+        stamp = value * (unit or _unit(value))
+    elif isinstance(value, str):
+        stamp = _written_stamp(value, unit)
+    else:
+        raise BadTick("ts is missing" if value is None else _BAD_STAMP)
+    if 0 < stamp <= latest_ns:
+        return stamp
+    raise BadTick(TOO_LATE if stamp > 0 else TOO_EARLY)
+
+
+def packed(values: Sequence[Any], code: str) -> NDArray[Any]:
+    """Several times as fast as `np.array`, and raises struct.error on any value of another type."""
+    return np.frombuffer(struct.pack(f"{len(values)}{code}", *values), code)
+
+
+def _floats(values: list[Any]) -> NDArray[np.float64]:
+    return packed(msgspec.convert(values, list[float], strict=False), "d")
+
+
+def _whole_numbers(values: list[Any], most_digits: int) -> NDArray[np.uint64] | None:
+    """A column of integers, or of strings of digits."""
+    if type(values[0]) is int:
+        return packed(msgspec.convert(values, list[int]), "Q")
+    text = ",".join(values).encode()
+    commas = np.flatnonzero(np.frombuffer(b"," + text + b",", np.uint8) == ord(","))
+    lengths = np.diff(commas) - 1
+    if len(lengths) != len(values) or not 0 < lengths.min() <= lengths.max() <= most_digits:
+        return None
+    return np.fromstring(text, np.uint64, sep=",") if text.replace(b",", b"").isdigit() else None
+
+
+def _absent(values: list[Any]) -> bool:
+    return values[0] is None and values.count(None) == len(values)
+
+
+def price_column(values: list[Any]) -> NDArray[np.float64] | None:
+    prices = _floats(values)
+    return prices if prices.min() > 0 and prices.max() < math.inf else None
+
+
+def size_column(values: list[Any]) -> NDArray[np.float64] | float | None:
+    if _absent(values):
+        return math.nan
+    sizes = _floats(values)
+    return sizes if sizes.min() >= 0 and sizes.max() < math.inf else None
+
+
+def id_column(values: list[Any]) -> NDArray[np.uint64] | int | None:
+    if _absent(values):
+        return 0
+    ids = _whole_numbers(values, 18)
+    return ids + 1 if ids is not None and ids.max() < 10**18 else None
+
+
+def _utc_times(values: list[str]) -> NDArray[np.int64] | None:
+    text = ",".join(values).replace("+00:00", "Z")
+    if not _UTC_TIMES.fullmatch(text + ","):
+        return None
+    return np.array(text[:-1].split("Z,"), "datetime64[ns]").view(np.int64)
+
+
+def _decimals(values: list[str]) -> tuple[NDArray[np.uint64], NDArray[np.uint64]] | None:
+    """The whole parts, and the fractions in billionths."""
+    if not _DECIMALS.fullmatch((text := ",".join(values)) + ","):
+        return None
+    numbers = np.fromstring(text.replace(".", ",1"), np.uint64, sep=",")  # The 1 keeps leading zeros.
+    wholes, marked = numbers[::2], numbers[1::2]
+    scales = _POWERS[np.searchsorted(_POWERS, marked, "right") - 1]
+    return wholes, (marked - scales) * (SECOND // scales)
+
+
+def _epochs(values: list[Any], unit: int | None) -> NDArray[Any] | None:
+    if type(values[0]) is str and "." in values[0]:
+        wholes, billionths = _decimals(values) or (None, 0)
+    else:
+        wholes, billionths = _whole_numbers(values, 19), 0
+    if wholes is None:
+        return None
+    low, high = int(wholes.min()), int(wholes.max())
+    if unit is None and _unit(low) != _unit(high):
+        return None
+    scale = unit or _unit(low)
+    return wholes * scale + billionths * scale // SECOND if high * scale < 2**63 else None
+
+
+def stamp_column(ts: list[Any], ts_ns: list[Any], latest_ns: int) -> NDArray[Any] | None:
+    values, unit = (ts, None) if _absent(ts_ns) else (ts_ns, 1)
+    written = unit is None and type(values[0]) is str and ":" in values[0]
+    stamps = _utc_times(values) if written else _epochs(values, unit)
+    if stamps is None or len(stamps) != len(values):  # A value may have held a comma.
+        return None
+    return stamps if stamps.min() > 0 and stamps.max() <= latest_ns else None

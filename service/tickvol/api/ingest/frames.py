@@ -1,0 +1,272 @@
+"""Turns ingest frames, JSON or binary, into the ticks that they hold and the reasons for those refused."""
+
+import itertools
+import math
+import operator
+import struct
+import time
+from collections.abc import Callable, Generator, Iterable, Iterator
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+from msgspec import Struct
+from numpy.typing import NDArray
+
+from tickvol.api.ingest import fields
+from tickvol.api.ingest.fields import BadTick
+from tickvol.api.ingest.parsing import (
+    MAX_TICK_BYTES,
+    NOT_AN_OBJECT,
+    TOO_LARGE,
+    BadFrame,
+    Envelope,
+    RawTick,
+    checked_seq,
+    parse_frame,
+    split_frame,
+    too_long,
+    too_many,
+)
+from tickvol.core import wire as _wire
+from tickvol.core.batch import RECORD, Kind, TickBatch, symbol_fault
+from tickvol.core.spans import SECOND
+from tickvol.errors import TickvolError
+
+MAX_LEAD_NS = 3_600 * SECOND
+
+_FEW = 40  # Below this many ticks, NumPy's fixed costs outweigh Python's per tick.
+_SLICE = 2_048  # Ticks or symbols checked between pauses. Tuned: about 10 ms if all are bad.
+_TABLE_LENGTH = struct.Struct("<16xI")  # In the header of a binary frame.
+_ROW = struct.Struct("<qddQII")
+
+
+class Parcel(Struct, gc=False):
+    """The ticks of one frame, or of several in a row, to be stored together."""
+
+    envelopes: list[Envelope]
+    batch: TickBatch
+    """Only the accepted ticks, and only symbols that are valid."""
+    rejected: dict[int, str]
+    """By position among all the frames' ticks."""
+
+
+def _by_row(ticks: list[RawTick], latest_ns: int, rejected: dict[int, str]) -> TickBatch:
+    index: dict[str, int] = {}
+    rows = []
+    for position, tick in enumerate(ticks):
+        try:
+            symbol = fields.read_symbol(tick.symbol)
+            price = fields.read_price(tick.price)
+            stamp = fields.read_stamp(tick.ts, tick.ts_ns, latest_ns)
+            size, key = fields.read_size(tick.size), fields.read_id(tick.id)
+        except BadTick as fault:
+            rejected[position] = str(fault)
+        else:
+            rows.append(_ROW.pack(stamp, price, size, key, index.setdefault(symbol, len(index)), 0))
+    return TickBatch(list(index), np.frombuffer(b"".join(rows), RECORD))
+
+
+def _each(read: Callable[..., Any], rejected: dict[int, str], *columns: list[Any]) -> list[Any]:
+    values = []
+    for position, arguments in enumerate(zip(*columns, strict=True)):
+        try:
+            values.append(read(*arguments))
+        except BadTick as fault:
+            rejected.setdefault(position, str(fault))
+            values.append(0)
+    return values
+
+
+def _column(
+    whole: Callable[..., Any], read: Callable[..., Any], rejected: dict[int, str], *columns: list[Any]
+) -> Any:
+    with suppress(ValueError, TypeError, struct.error):
+        if (values := whole(*columns)) is not None:
+            return values
+    return _each(read, rejected, *columns)
+
+
+def _symbols(names: list[Any], rejected: dict[int, str]) -> tuple[list[str], NDArray[Any]]:
+    """The distinct names, and each tick's index among them."""
+    try:
+        valid = fields.all_symbols(distinct := list(dict.fromkeys(names)))
+    except TypeError:  # One is an array or an object.
+        valid = False
+    if not valid:
+        names = _each(fields.read_symbol, rejected, names)
+        distinct = list(dict.fromkeys(names))
+    index = dict(zip(distinct, itertools.count()))
+    return distinct, fields.packed(operator.itemgetter(*names)(index), "I")
+
+
+def _by_column(ticks: list[RawTick], latest_ns: int, rejected: dict[int, str]) -> TickBatch:
+    """The same result as `_by_row`, with each column that is all in order converted at once."""
+    records = np.zeros(len(ticks), RECORD)
+    symbols, records["symbol"] = _symbols([tick.symbol for tick in ticks], rejected)
+    records["price"] = _column(
+        fields.price_column, fields.read_price, rejected, [tick.price for tick in ticks]
+    )
+    records["ts_ns"] = _column(
+        lambda ts, ts_ns: fields.stamp_column(ts, ts_ns, latest_ns),
+        lambda ts, ts_ns: fields.read_stamp(ts, ts_ns, latest_ns),
+        rejected,
+        [tick.ts for tick in ticks],
+        [tick.ts_ns for tick in ticks],
+    )
+    records["size"] = _column(fields.size_column, fields.read_size, rejected, [tick.size for tick in ticks])
+    records["id"] = _column(fields.id_column, fields.read_id, rejected, [tick.id for tick in ticks])
+    return _without(rejected, symbols, records) if rejected else TickBatch(symbols, records)
+
+
+def _without(rejected: dict[int, str], symbols: list[str], records: NDArray[Any]) -> TickBatch:
+    """Drops the rejected records, and the symbols that no other record uses."""
+    records = np.delete(records, list(rejected))
+    used, renumbered = np.unique(records["symbol"], return_inverse=True)
+    records["symbol"] = renumbered
+    return TickBatch([symbols[index] for index in used.tolist()], records)
+
+
+def _json_parcel(envelopes: list[Envelope], ticks: list[RawTick], latest_ns: int) -> Parcel:
+    rejected: dict[int, str] = {}
+    batch = (_by_row if len(ticks) < _FEW else _by_column)(ticks, latest_ns, rejected)
+    for position in rejected:
+        if ticks[position] is NOT_AN_OBJECT:
+            rejected[position] = "tick must be an object"
+        elif ticks[position] is TOO_LARGE:
+            rejected[position] = f"tick is past the limit of {MAX_TICK_BYTES} bytes"
+    return Parcel(envelopes, batch, rejected)
+
+
+def _sliced_parcel(
+    envelopes: list[Envelope], runs: Iterable[list[RawTick]], latest_ns: int
+) -> Generator[None, None, Parcel]:
+    """The same result as `_json_parcel` gives for all the runs together, yielding between slices."""
+    index: dict[str, int] = {}
+    rejected: dict[int, str] = {}
+    rows, count = bytearray(), 0
+    for run in runs:
+        for start in range(0, len(run), _SLICE):
+            yield
+            part = _json_parcel([], ticks := run[start : start + _SLICE], latest_ns)
+            numbers = [index.setdefault(symbol, len(index)) for symbol in part.batch.symbols]
+            records = np.frombuffer(data := bytearray(part.batch.records.tobytes()), RECORD)
+            records["symbol"] = np.array(numbers, np.uint32).take(records["symbol"])
+            rows += data
+            rejected |= {count + position: reason for position, reason in part.rejected.items()}
+            count += len(ticks)
+    return Parcel(envelopes, TickBatch(list(index), np.frombuffer(rows, RECORD)), rejected)
+
+
+def _json_steps(envelopes: list[Envelope], ticks: list[RawTick], latest_ns: int) -> Iterator[Parcel | None]:
+    if len(ticks) <= _SLICE:
+        yield _json_parcel(envelopes, ticks, latest_ns)
+    else:
+        yield (yield from _sliced_parcel(envelopes, [ticks], latest_ns))
+
+
+def _few_sound_trades(batch: TickBatch, latest_ns: int) -> bool:
+    """Whether a small frame needs no closer look."""
+    if len(batch) >= _FEW or not fields.all_symbols(batch.symbols):
+        return False
+    used = set()
+    for stamp, price, size, _, symbol, kind in batch.records.tolist():
+        if kind or not (0 < stamp <= latest_ns and 0 < price < math.inf) or size < 0 or size == math.inf:
+            return False
+        used.add(symbol)
+    return used == set(range(len(batch.symbols)))
+
+
+def _record_faults(batch: TickBatch, latest_ns: int) -> Generator[None, None, dict[int, str]]:
+    records = batch.records
+    stamps, prices, sizes, kinds = records["ts_ns"], records["price"], records["size"], records["kind"]
+    trades = kinds == Kind.TRADE
+    faults = [(records["symbol"] >= len(batch.symbols), "symbol is not in the frame's table")]
+    reasons: dict[str, list[int]] = {}
+    for start in range(0, len(batch.symbols), _SLICE):
+        if start:
+            yield
+        if not fields.all_symbols(names := batch.symbols[start : start + _SLICE]):
+            for number, name in enumerate(names, start):
+                if fault := symbol_fault(name):
+                    reasons.setdefault(fault, []).append(number)
+    faults += [(np.isin(records["symbol"], numbers), reason) for reason, numbers in reasons.items()]
+    faults += [
+        (~trades & (kinds != Kind.GAP), "kind must be 0 (a trade) or 2 (a gap)"),
+        (trades & ~np.isfinite(prices), fields.PRICE_NOT_FINITE),
+        (trades & (prices <= 0), fields.PRICE_NOT_POSITIVE),
+        (stamps <= 0, fields.TOO_EARLY),
+        (stamps > latest_ns, fields.TOO_LATE),
+        ((sizes < 0) | (sizes == np.inf), fields.BAD_SIZE),
+    ]
+    rejected: dict[int, str] = {}
+    for found, reason in reversed(faults):
+        if positions := found.nonzero()[0].tolist():
+            rejected |= dict.fromkeys(positions, reason)
+            yield
+    return rejected
+
+
+def _binary_parcel(data: bytes, latest_ns: int, max_ticks: int) -> Generator[None, None, Parcel]:
+    # Counting commas spares the time and memory that decoding millions of tiny names would take.
+    if len(data) > MAX_TICK_BYTES:
+        table_end = _TABLE_LENGTH.size + _TABLE_LENGTH.unpack_from(data)[0]
+        if data.count(b",", _TABLE_LENGTH.size, table_end) > max(2 * max_ticks, MAX_TICK_BYTES):
+            raise too_many(max_ticks, None)
+        yield
+    try:
+        seq, batch = _wire.decode_frame(data)
+    except TickvolError as error:
+        raise BadFrame(str(error)) from None
+    envelope = Envelope(checked_seq(seq), seq is not None, len(batch))
+    if max(len(batch), len(batch.symbols)) > max_ticks:
+        raise too_many(max_ticks, seq)
+    if len(set(batch.symbols)) < len(batch.symbols):
+        raise BadFrame("the binary frame's symbol table names a symbol twice", seq)
+    if _few_sound_trades(batch, latest_ns):
+        return Parcel([envelope], batch, {})
+    rejected = yield from _record_faults(batch, latest_ns)
+    if rejected or np.count_nonzero(np.bincount(batch.records["symbol"])) < len(batch.symbols):
+        batch = _without(rejected, batch.symbols, batch.records)
+    return Parcel([envelope], batch, rejected)
+
+
+def read_frames(
+    frames: Iterable[str | bytes], max_bytes: int, max_ticks: int, *, merge: bool = False
+) -> Iterator[Parcel | BadFrame | None]:
+    """In order, with a BadFrame for each that cannot be read at all. A bad tick costs only itself.
+
+    With `merge`, JSON frames in a row make one parcel, so that small frames cost little more than large ones.
+    None comes between the slices of long work, where the caller should let other tasks run.
+    """
+    latest_ns = time.time_ns() + MAX_LEAD_NS
+    envelopes: list[Envelope] = []
+    ticks: list[RawTick] = []
+    unpaused = 0  # The bytes read since the last None.
+    for data in frames:
+        if (unpaused := unpaused + len(data)) > MAX_TICK_BYTES:
+            unpaused = len(data)
+            yield None
+        apart: Parcel | BadFrame | None = None
+        try:
+            if len(data) > max_bytes:
+                raise too_long(max_bytes)
+            if type(data) is bytes and data.startswith(_wire.MAGIC):
+                apart = yield from _binary_parcel(data, latest_ns, max_ticks)
+            elif len(data) > MAX_TICK_BYTES:
+                text = data.encode() if isinstance(data, str) else data
+                envelope, runs = yield from split_frame(text, max_ticks)
+                apart = yield from _sliced_parcel([envelope], runs, latest_ns)
+            else:
+                envelope, more = parse_frame(data, max_ticks)
+                envelopes.append(envelope)
+                ticks += more
+        except BadFrame as error:
+            apart = error
+        if envelopes and (apart or not merge or len(ticks) > _SLICE):
+            yield from _json_steps(envelopes, ticks, latest_ns)
+            envelopes, ticks = [], []
+        if apart:
+            yield apart
+    if envelopes:
+        yield from _json_steps(envelopes, ticks, latest_ns)

@@ -1,0 +1,1 @@
+"""The REST routes, and what they read from the store."""

@@ -1,0 +1,124 @@
+"""The shapes of requests and answers, for the OpenAPI document."""
+
+from typing import Any
+
+import msgspec
+from msgspec import Struct
+
+from tickvol.core.instruments import InstrumentSettings
+from tickvol.messages import Estimate, Event, Forecast, InstrumentReport
+
+
+class Tick(Struct):
+    """One trade. It needs `ts` or `ts_ns`."""
+
+    symbol: str
+    price: float | str
+    ts: int | float | str | None = None
+    ts_ns: int | str | None = None
+    size: float | str | None = None
+    id: int | str | None = None
+
+
+class Ticks(Struct):
+    ticks: list[Tick]
+    seq: int | None = None
+
+
+class Rejection(Struct, gc=False):
+    index: int
+    reason: str
+
+
+class Ack(Struct, tag_field="type", tag="ack"):
+    seq: int | None
+    accepted: int
+    rejected: list[Rejection]
+    duplicate: bool = False
+
+
+class Deleted(Struct):
+    deleted: int
+
+
+class Estimates(Struct):
+    estimates: list[Estimate]
+
+
+class History(Struct):
+    epoch: str
+    first_seq: int
+    last_seq: int
+    messages: list[Estimate | Event]
+
+
+class InstrumentSummary(Struct):
+    symbol: str
+    status: str
+    ticks: int
+    late: int
+    duplicates: int
+    outliers: int
+    held: int
+    progress: float
+    age_seconds: float | None
+
+
+class Instruments(Struct):
+    instruments: list[InstrumentSummary]
+
+
+class Instrument(InstrumentReport):
+    age_seconds: float | None = None
+    fault: str | None = None
+
+
+class Health(Struct):
+    status: str
+    lag_seconds: float | None = None
+
+
+class Problem(Struct):
+    detail: str
+
+
+_TYPES = (Deleted, Ticks, Ack, Estimates, Forecast, History, Instruments, Instrument, Health, Problem)
+_REFERENCE = "#/components/schemas/{name}"
+
+
+def _reference(shape: type) -> dict[str, str]:
+    return {"$ref": _REFERENCE.format(name=shape.__name__)}
+
+
+def _json(schema: dict[str, Any]) -> dict[str, Any]:
+    return {"application/json": {"schema": schema}}
+
+
+def answers(shape: type | None) -> dict[int | str, dict[str, Any]]:
+    refused = {"description": "Refused; `detail` names the cause", "content": _json(_reference(Problem))}
+    return {"default": refused} | ({200: {"content": _json(_reference(shape))}} if shape else {})
+
+
+_FRAME = {"anyOf": [_reference(Ticks), _reference(Tick), {"type": "array", "items": _reference(Tick)}]}
+TICKS_BODY = {"requestBody": {"required": True, "content": _json(_FRAME) | {"application/octet-stream": {}}}}
+SETTINGS_BODY = {"requestBody": {"required": True, "content": _json(_reference(InstrumentSettings))}}
+
+
+def complete(document: dict[str, Any]) -> dict[str, Any]:
+    """Adds what FastAPI cannot see: the schemas of msgspec's structures, and the tokens."""
+    _, schemas = msgspec.json.schema_components(_TYPES, ref_template=_REFERENCE)
+    for name, keys in (
+        ("Estimate", ("epoch", "ts_ns", "last_trade_ts_ns", "price")),
+        ("Forecast", ("ts_ns", "seconds")),
+    ):
+        properties = schemas[name]["properties"]  # These are null until the instrument's first bar closes.
+        properties |= {
+            key: {"anyOf": [properties[key], {"type": "null"}]} for key in (*keys, "seconds_per_year")
+        }
+    settings = InstrumentSettings.model_json_schema(ref_template=_REFERENCE.replace("name", "model"))
+    schemas |= settings.pop("$defs", {}) | {"InstrumentSettings": settings}
+    components = document.setdefault("components", {})
+    components["schemas"] = components.get("schemas", {}) | schemas
+    components["securitySchemes"] = {"token": {"type": "http", "scheme": "bearer"}}
+    document["security"] = [{"token": []}, {}]
+    return document

@@ -1,0 +1,113 @@
+"""What the commands for models share."""
+
+import warnings
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from tickvol.cli.support.progress import say
+from tickvol.core.file_options import FileOptions
+from tickvol.errors import TickvolError
+
+ModelOption = Annotated[
+    str,
+    typer.Option(
+        "--model",
+        metavar="NAME",
+        help="sv, svl, svl2, svlj, jpr, wcsvl, garch, gjr, egarch, heston, fractional-heston, vasicek or "
+        "jump-trend.",
+    ),
+]
+SetOption = Annotated[
+    list[str] | None,
+    typer.Option("--set", metavar="NAME=VALUE", help="A parameter's value; repeat for each."),
+]
+SeedOption = Annotated[int, typer.Option("--seed", metavar="N", help="The same seed gives the same result.")]
+ParticlesOption = Annotated[
+    int | None, typer.Option("--particles", metavar="N", help="How many particles to use.")
+]
+OtherOption = Annotated[
+    list[str] | None, typer.Option("--option", metavar="NAME=VALUE", help="Any other option of the method.")
+]
+ElapsedOption = Annotated[
+    str | None,
+    typer.Option(
+        "--elapsed",
+        metavar="COLUMN",
+        help="The column of each return's length in time. For wcsvl, by default the one named elapsed.",
+    ),
+]
+
+# The kernels' own arguments, which are no method's options.
+_RESERVED = {
+    "returns",
+    "model",
+    "models",
+    "parameters",
+    "fixed",
+    "method",
+    "elapsed",
+    "variance",
+    "seed",
+    "horizon",
+    "progress",
+}
+
+
+def _parsed(text: str) -> Any:
+    for kind in int, float:
+        with suppress(ValueError):
+            return kind(text)
+    return {"true": True, "false": False}.get(text.lower(), text)
+
+
+def assignments(pairs: Iterable[str] | None, flag: str = "--set") -> dict[str, Any]:
+    """NAME=VALUE pairs, with each value as a number or a truth value if it reads as one."""
+    values = {}
+    for pair in pairs or ():
+        name, _, text = (part.strip() for part in pair.partition("="))
+        if not name or not text:
+            raise TickvolError(f"{flag} takes NAME=VALUE, not {pair!r}")
+        if name in values:
+            raise TickvolError(f"{flag} gives {name!r} twice")
+        values[name] = _parsed(text)
+    return values
+
+
+def method_options(pairs: list[str] | None, **flags: Any) -> dict[str, Any]:
+    """What `--option` gave, and the flags that were used."""
+    given = {name.replace("-", "_"): value for name, value in assignments(pairs, "--option").items()}
+    if taken := sorted(given.keys() & {*_RESERVED, *flags}):
+        raise TickvolError(f"--option cannot give {taken[0]!r}: see the command's own flags in --help")
+    return given | {name: value for name, value in flags.items() if value is not None}
+
+
+@contextmanager
+def kernel_errors() -> Iterator[None]:
+    """Kernels report a user's mistake as a ValueError, and a doubtful result as a warning: a line each."""
+    with warnings.catch_warnings(record=True) as raised:
+        try:
+            yield
+        except ValueError as error:
+            raise TickvolError(str(error)) from None
+        except MemoryError:
+            raise TickvolError("there is not enough memory for so many steps or particles") from None
+    for message in dict.fromkeys(str(each.message) for each in raised):
+        say(f"warning: {message}")
+
+
+def load_series(
+    file: Path, options: FileOptions, models: Sequence[str], elapsed: str | None, variance: str | None = None
+) -> dict[str, Any]:
+    """`returns`, and the columns that are named or that a model needs, as the kernels' keywords."""
+    from tickvol.sources.files import read_series
+    from tickvol_kernels.models import find_model
+
+    with kernel_errors():
+        if "required" in [find_model(name).elapsed for name in models]:
+            elapsed = elapsed or "elapsed"
+    named = {"elapsed": elapsed, "variance": variance}
+    return read_series(file, options, say, **{flag: each for flag, each in named.items() if each is not None})

@@ -1,0 +1,123 @@
+"""The client proper. The blocking one only runs it on a thread."""
+
+import math
+import weakref
+from collections.abc import Iterable, Mapping
+from typing import Any, Self
+from urllib.parse import quote
+
+import msgspec
+
+from tickvol.client.channel import Channel
+from tickvol.client.endpoint import DEFAULT_URL, Endpoint, Trust
+from tickvol.client.publisher import AsyncPublisher
+from tickvol.client.subscription import AsyncSubscription, Mode, symbol_list
+from tickvol.client.types import Cursor, Refused
+from tickvol.errors import TickvolError
+from tickvol.messages import Estimate, Event, Forecast, InstrumentReport
+
+
+class AsyncClient:
+    """A tickvol service at a ws, wss, http or https address.
+
+    `tls` is a file of certificates to trust, or an SSLContext; by default the system's are trusted.
+    `timeout` is how many seconds a request, or the feed's next heartbeat, may take.
+    """
+
+    def __init__(
+        self, url: str = DEFAULT_URL, *, token: str | None = None, tls: Trust = None, timeout: float = 10.0
+    ) -> None:
+        self._endpoint = Endpoint(url, token, tls, timeout)
+        self._channels: weakref.WeakSet[Channel] = weakref.WeakSet()
+
+    async def __aenter__(self) -> Self:
+        return self
+
+    async def __aexit__(self, *_: object) -> None:
+        await self.close()
+
+    async def close(self) -> None:
+        """Close every subscription and publisher too, without waiting for acknowledgements."""
+        for channel in list(self._channels):
+            await channel.close()
+        await self._endpoint.close()
+
+    def subscribe(
+        self,
+        symbols: str | Iterable[str] = "*",
+        *,
+        mode: Mode = "latest",
+        after: Mapping[str, Cursor] | None = None,
+        patience: float = math.inf,
+    ) -> AsyncSubscription:
+        """Follow symbols or globs, resuming after any outage shorter than `patience` seconds."""
+        subscription = AsyncSubscription(self._endpoint, symbol_list(symbols), mode, after or {}, patience)
+        self._channels.add(subscription)
+        return subscription
+
+    def publisher(self, *, patience: float = 60.0) -> AsyncPublisher:
+        """Send ticks, resending them safely after any outage shorter than `patience` seconds."""
+        publisher = AsyncPublisher(self._endpoint, patience)
+        self._channels.add(publisher)
+        return publisher
+
+    async def estimate(self, symbol: str) -> Estimate | None:
+        """The current estimate, or None if the symbol has ticks but no estimate yet."""
+        return _estimate(await self._endpoint.request("GET", _path("vol", symbol)))
+
+    async def estimates(self, symbols: str | Iterable[str] | None = None) -> list[Estimate]:
+        """The current estimates of those symbols, or of all, that have one."""
+        query = {"symbols": None if symbols is None else ",".join(symbol_list(symbols))}
+        answer = await self._endpoint.request("GET", "/v1/vol", query)
+        return [estimate for fields in answer["estimates"] if (estimate := _estimate(fields))]
+
+    async def forecast(self, symbol: str, horizon: str) -> Forecast | None:
+        """The log-return over a span such as `5m`, or None if the symbol has no estimate yet."""
+        answer = await self._endpoint.request("GET", _path("forecast", symbol), {"horizon": horizon})
+        return None if answer["ts_ns"] is None else msgspec.convert(answer, Forecast)
+
+    async def history(
+        self, symbol: str, *, after: int | None = None, limit: int | None = None, last: int | None = None
+    ) -> list[Estimate | Event]:
+        """One page of estimates and events, oldest first: those numbered above `after`, or the `last` few."""
+        query = {"after": after, "limit": limit, "last": last}
+        answer = await self._endpoint.request("GET", _path("history", symbol), query)
+        known = [fields for fields in answer["messages"] if fields["type"] in ("estimate", "event")]
+        return msgspec.convert(known, list[Estimate | Event])
+
+    async def instruments(self) -> list[InstrumentReport]:
+        answer = await self._endpoint.request("GET", "/v1/instruments")
+        return msgspec.convert(answer["instruments"], list[InstrumentReport])
+
+    async def instrument(self, symbol: str) -> InstrumentReport:
+        """One instrument's counts, settings, learnt parameters and scorecard."""
+        answer = await self._endpoint.request("GET", _path("instruments", symbol))
+        return msgspec.convert(answer, InstrumentReport)
+
+    async def configure(self, symbol: str, **settings: Any) -> None:
+        """Change an instrument's settings, such as `clock="time:5s"`."""
+        await self._endpoint.request("PUT", _path("instruments", symbol), body=settings)
+
+    async def forget(self, symbol: str) -> None:
+        """Delete an instrument, with its history and all that was learnt of it."""
+        if "*" in symbol:  # The service would take it for a glob.
+            raise Refused(f"unknown symbol {symbol!r}: to delete by glob, use forget_matching", 404)
+        await self._endpoint.request("DELETE", _path("instruments", symbol))
+
+    async def forget_matching(self, glob: str) -> int:
+        """Delete every instrument that matches a glob such as `junk*`, and return how many there were."""
+        if "*" not in glob:
+            raise TickvolError(f"{glob!r} is not a glob, since it has no '*': use forget")
+        return int((await self._endpoint.request("DELETE", _path("instruments", glob)))["deleted"])
+
+    async def _lag_seconds(self) -> float:
+        """The age of the oldest tick that is stored but not yet filtered."""
+        return float((await self._endpoint.request("GET", "/readyz")).get("lag_seconds") or 0)
+
+
+def _path(route: str, symbol: str) -> str:
+    return f"/v1/{route}/{quote(symbol, safe='').replace('.', '%2E')}"  # A bare `..` would be a step up.
+
+
+def _estimate(fields: dict[str, Any]) -> Estimate | None:
+    return msgspec.convert(fields, Estimate) if fields.get("price") is not None else None

@@ -1,0 +1,195 @@
+"""Ticks in, each stored once: frames are numbered, kept until acknowledged, and resent after a loss."""
+
+import asyncio
+import math
+import operator
+import uuid
+from collections import deque
+from collections.abc import Iterable
+from typing import Any, NamedTuple
+
+import msgspec
+import numpy as np
+from numpy.typing import ArrayLike
+from websockets.asyncio.client import ClientConnection
+from websockets.exceptions import ConnectionClosed
+
+from tickvol.client.channel import Channel, log
+from tickvol.client.endpoint import Endpoint
+from tickvol.client.types import Receipt, Refused, Rejection, Tick, Unreachable
+from tickvol.core.batch import RECORD, Kind, TickBatch, id_key
+from tickvol.core.wire import decode_frame, encode_frame
+from tickvol.errors import TickvolError
+
+_FRAME_TICKS = 5_000
+_WINDOW_FRAMES, _WINDOW_TICKS = 256, 80_000
+_STALL_SECONDS = 60.0  # An overloaded service is slow to answer; one this slow may be gone.
+
+
+class _Frame(NamedTuple):
+    seq: int
+    position: int
+    ticks: int
+    data: bytes
+
+
+class AsyncPublisher(Channel):
+    """Get one from `AsyncClient.publisher`. Leaving its `async with` block waits until all is stored."""
+
+    def __init__(self, endpoint: Endpoint, patience: float) -> None:
+        super().__init__(endpoint, f"/v1/ingest?producer=client-{uuid.uuid4().hex}", patience)
+        self.receipt = Receipt()
+        self._unanswered: deque[_Frame] = deque()
+        self._last_seq = 0
+        self._answered_seq = 0
+        self._turn = asyncio.Lock()
+
+    async def __aexit__(self, kind: object, *_: object) -> None:
+        try:
+            if kind is None:
+                await self.flush()
+        finally:
+            await self.close()
+
+    async def send(self, ticks: Tick | Iterable[Tick]) -> None:
+        """Queue ticks, waiting only while too many are unacknowledged."""
+        await self._send_batch(batch_of_ticks(ticks))
+
+    async def send_arrays(
+        self, symbol: str, ts_ns: ArrayLike, price: ArrayLike, size: ArrayLike | None = None
+    ) -> None:
+        """Like `send`, for one symbol's columns, with no Python per tick."""
+        await self._send_batch(batch_of_arrays(symbol, ts_ns, price, size))
+
+    async def flush(self) -> Receipt:
+        """Wait until every tick sent so far is stored or rejected."""
+        last = self._last_seq
+        await self._until(lambda: self._answered_seq >= last)
+        return self.receipt
+
+    async def _send_batch(self, batch: TickBatch) -> None:
+        async with self._turn:
+            for start in range(0, len(batch), _FRAME_TICKS):
+                await self._until(self._has_room)
+                self._check()
+                part = _slice(batch, start)
+                self._last_seq += 1
+                data = encode_frame(part, self._last_seq)
+                self._unanswered.append(_Frame(self._last_seq, self.receipt.sent, len(part), data))
+                self.receipt.sent += len(part)
+                self._changed.set()
+                await asyncio.sleep(0)  # lets the frame leave, even if the caller never waits
+
+    def _has_room(self) -> bool:
+        frames = self._unanswered
+        if not frames:
+            return self._established
+        return len(frames) < _WINDOW_FRAMES and self.receipt.sent - frames[0].position < _WINDOW_TICKS
+
+    async def _converse(self, socket: ClientConnection) -> None:
+        async with asyncio.timeout(self._endpoint.timeout):
+            hello = await _reply(socket, "hello")
+        if hello["last_seq"] < self._answered_seq:
+            log.warning(
+                "the service has lost ticks that it had acknowledged, or has forgotten this publisher"
+            )
+        if not self._unanswered:
+            self._working()
+        writer = asyncio.create_task(self._write(socket))
+        try:
+            while True:
+                await self._read_ack(socket)
+        finally:
+            writer.cancel()
+
+    async def _read_ack(self, socket: ClientConnection) -> None:
+        expected = bool(self._unanswered)
+        try:
+            async with asyncio.timeout(_STALL_SECONDS):
+                ack = await _reply(socket, "ack")
+        except TimeoutError:
+            if expected:
+                raise
+        else:
+            self._settle(ack)
+
+    async def _write(self, socket: ClientConnection) -> None:
+        written = self._answered_seq
+        try:
+            while True:
+                await self._until(lambda: self._last_seq > written)  # noqa: B023
+                frame = self._unanswered[written - self._answered_seq]
+                written += 1
+                await socket.send(frame.data)
+        except (ConnectionClosed, TickvolError):
+            return  # The reader reports it, after the acks that came first.
+
+    def _settle(self, ack: dict[str, Any]) -> None:
+        if not self._unanswered or ack["seq"] != self._unanswered[0].seq:
+            raise Refused(f"the service acknowledged frame {ack['seq']} out of turn")
+        frame = self._unanswered.popleft()
+        self._answered_seq = frame.seq
+        self.receipt.accepted += frame.ticks - len(ack["rejected"])
+        if ack["rejected"]:
+            batch = decode_frame(frame.data)[1]
+            for fault in ack["rejected"]:
+                index, reason = fault["index"], fault["reason"]
+                symbol, ts_ns = batch.records[index][["symbol", "ts_ns"]].item()
+                self.receipt.rejected[reason] += 1
+                self.receipt.rejections.append(
+                    Rejection(frame.position + index, batch.symbols[symbol], ts_ns, reason)
+                )
+        self._working()
+
+    async def _interrupted(self, reason: str) -> None:
+        await self._until(lambda: self._unanswered)  # An idle publisher has no need of a connection.
+        self.receipt.reconnects += 1
+
+
+def _slice(batch: TickBatch, start: int) -> TickBatch:
+    """One frame's worth, naming only the symbols that it uses."""
+    records = batch.records[start : start + _FRAME_TICKS]
+    if len(batch.symbols) == 1:
+        return TickBatch(batch.symbols, records)
+    records = records.copy()
+    used, records["symbol"] = np.unique(records["symbol"], return_inverse=True)
+    return TickBatch([batch.symbols[index] for index in used], records)
+
+
+async def _reply(socket: ClientConnection, wanted: str) -> dict[str, Any]:
+    while True:
+        reply = msgspec.json.decode(await socket.recv(decode=False))
+        if reply["type"] == wanted:
+            return reply
+        if reply["type"] == "error":
+            raise (Unreachable if reply.get("retry") else Refused)(reply["reason"])
+
+
+def batch_of_ticks(ticks: Tick | Iterable[Tick]) -> TickBatch:
+    symbols: dict[str, int] = {}
+    rows = []
+    for tick in [ticks] if isinstance(ticks, Tick) else ticks:
+        try:
+            symbol, ts_ns, price, size, identity = tick if isinstance(tick, Tick) else Tick(*tick)
+            str.encode(symbol)
+            stamp = min(max(operator.index(ts_ns), 0), 2**63 - 1)  # The service rejects either limit.
+            numbers = float(price), math.nan if size is None else float(size)
+        except (TypeError, ValueError, OverflowError) as error:
+            raise TickvolError(f"cannot send {tick!r:.200}: {error}") from None
+        rows.append((stamp, *numbers, id_key(identity), symbols.setdefault(symbol, len(symbols)), Kind.TRADE))
+    return TickBatch(list(symbols), np.array(rows, RECORD))
+
+
+def batch_of_arrays(symbol: str, ts_ns: ArrayLike, price: ArrayLike, size: ArrayLike | None) -> TickBatch:
+    stamps = np.asarray(ts_ns)
+    if stamps.dtype.kind == "M":
+        stamps = stamps.astype("datetime64[ns]").view(np.int64)
+    if stamps.ndim != 1 or (stamps.size and stamps.dtype.kind not in "iu"):
+        raise TickvolError("ts_ns must be a column of whole nanoseconds, or of datetime64")
+    records = np.zeros(len(stamps), RECORD)
+    records["ts_ns"] = stamps
+    try:
+        records["price"], records["size"] = price, math.nan if size is None else size
+    except (TypeError, ValueError):
+        raise TickvolError(f"price and size must be columns of {len(stamps)} numbers, as ts_ns is") from None
+    return TickBatch([symbol], records)

@@ -1,0 +1,1 @@
+"""The shared vocabulary: tick batches, the binary frame, spans, calendars and instrument settings."""

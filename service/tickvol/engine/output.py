@@ -1,0 +1,158 @@
+"""A batch's results, as messages or as columns."""
+
+import functools
+import math
+from itertools import repeat
+from typing import Any
+
+import numpy as np
+
+from tickvol.core.calendars import are_open, is_open
+from tickvol.engine.events import to_event
+from tickvol.engine.pipeline import Chunk
+from tickvol.engine.state import Array, Instrument
+from tickvol.messages import Estimate, Event, StepForecast
+from tickvol_kernels.live import find_live_filter
+from tickvol_kernels.live.filters.interface import EXTRAS
+from tickvol_kernels.live.forecast.horizons import interpolate, read_ladders
+from tickvol_kernels.live.forecast.stage import RESULT, describe_filter
+from tickvol_kernels.live.records import RUNGS
+
+STATUSES = ("warming", "live", "closed")
+
+
+def status_of(calendar: str | None, progress: float, ts_ns: int) -> str:
+    if calendar is not None and not is_open(calendar, ts_ns):
+        return "closed"
+    return "live" if progress >= 1 else "warming"
+
+
+@functools.cache
+def _published(name: str) -> tuple[tuple[str, ...], Array]:
+    """The names of a filter's figures, and the columns of its extras."""
+    extras = {extra: column for column, extra in enumerate(find_live_filter(name).extras, EXTRAS)}
+    shown = [extra for extra in extras if not extra.startswith("_")]
+    return ("vol", "variance", *shown), np.array([extras[extra] for extra in shown], np.int64)
+
+
+def _filter_figures(name: str, table: Array, results: Array, years: Array) -> list[dict[str, float | None]]:
+    names, columns = _published(name)
+    figures = np.empty((len(table), len(names)))
+    if not describe_filter(table, columns, results, years, figures):
+        figures = np.where(np.isfinite(figures), figures.astype(object), np.array(None))
+    return list(map(dict, map(zip, repeat(names), figures.tolist())))
+
+
+def _step(seconds: float, variance: float, inner: float, outer: float) -> StepForecast:
+    if not variance > 0:
+        return StepForecast(seconds)
+    return StepForecast(seconds, variance, -outer, -inner, inner, outer)
+
+
+def _read(ladders: Array, seconds: Array) -> Array:
+    figures = np.empty((len(ladders), 3))
+    read_ladders(ladders, np.ascontiguousarray(seconds), figures)
+    return figures
+
+
+class Output:
+    """It stays valid whatever the engine does next."""
+
+    def __init__(
+        self,
+        chunks: list[Chunk],
+        instruments: dict[int, Instrument],
+        horizon: float | None,
+        failures: dict[str, str],
+    ) -> None:
+        self._chunks, self._instruments, self._horizon = chunks, instruments, horizon
+        self.failures = failures
+
+    def __len__(self) -> int:
+        return sum(len(chunk.results) + len(chunk.events) for chunk in self._chunks)
+
+    @property
+    def symbols(self) -> list[str]:
+        return [instrument.symbol for instrument in self._instruments.values()]
+
+    def events(self) -> list[Event]:
+        rows = (row for chunk in self._chunks for row in chunk.events)
+        return [to_event(self._instruments[row["instrument"]], row) for row in rows]
+
+    def messages(self) -> list[Estimate | Event]:
+        messages: list[Estimate | Event] = []
+        for chunk in self._chunks:
+            estimates, done = self._estimates(chunk), 0
+            for row in chunk.events:
+                messages += estimates[done : row["position"]]
+                messages.append(to_event(self._instruments[row["instrument"]], row))
+                done = row["position"]
+            messages += estimates[done:]
+        return messages
+
+    def _estimates(self, chunk: Chunk) -> list[Estimate]:
+        steps = _read(chunk.ladders, chunk.results["seconds"]).tolist()
+        results = chunk.results.tolist()
+        instruments = [self._instruments[result[0]] for result in results]
+        years = np.array([instrument.seconds_per_year for instrument in instruments], np.float64)
+        tables = {
+            name: _filter_figures(name, table, chunk.results, years) for name, table in chunk.filters.items()
+        }
+        gaussian, particle = tables["gaussian"], tables["particle"]
+        estimates = []
+        for i, instrument in enumerate(instruments):
+            _, seq, ts_ns, last_ns, price, move, progress, seconds, rate, low, high, *_ = results[i]
+            settings, year = instrument.settings, instrument.seconds_per_year
+            vol = vol_lo = vol_hi = None
+            if rate > 0:
+                vol, vol_lo, vol_hi = math.sqrt(rate * year), math.sqrt(low * year), math.sqrt(high * year)
+            filters = {"gaussian": gaussian[i], "particle": particle[i]}
+            for name in settings.filters:
+                filters[name] = tables[name][i]
+            status = status_of(settings.calendar, progress, last_ns)
+            estimate = Estimate(
+                instrument.symbol, instrument.epoch, seq, ts_ns, status, last_ns, price,
+                move if math.isfinite(move) else None, vol, vol_lo, vol_hi, year,
+                _step(seconds, *steps[i]), filters, progress if progress < 1 else None,
+            )  # fmt: skip
+            if instrument.horizons:
+                estimate.forecasts = {
+                    span: _step(length, *map(float, interpolate(chunk.ladders[i], length)))
+                    for span, length in instrument.horizons
+                }
+            estimates.append(estimate)
+        return estimates
+
+    def table(self) -> dict[str, Any]:
+        """A row an estimate, with forecasts for the engine's horizon. `symbol` and `status` are indices."""
+        results = np.concatenate([np.empty(0, RESULT), *(chunk.results for chunk in self._chunks)])
+        ladders = np.concatenate([np.empty((0, 3, RUNGS)), *(chunk.ladders for chunk in self._chunks)])
+        index_of = np.zeros(max(self._instruments, default=0) + 1, np.int64)
+        index_of[list(self._instruments)] = np.arange(len(self._instruments))
+        symbol, instruments = index_of[results["instrument"]], list(self._instruments.values())
+        year = np.array([instrument.seconds_per_year for instrument in instruments], np.int64)[symbol]
+
+        status = (results["progress"] >= 1).astype(np.int64)
+        calendars = [instrument.settings.calendar for instrument in instruments]
+        for calendar in {name for name in calendars if name is not None}:
+            follows = np.array([name == calendar for name in calendars])[symbol]
+            status[follows & ~are_open(calendar, results["last_trade_ns"])] = STATUSES.index("closed")
+
+        seconds = results["seconds"] if self._horizon is None else np.full(len(results), self._horizon)
+        variance, inner, outer = _read(ladders, seconds).T
+        return {
+            "symbol": symbol,
+            "status": status,
+            "ts_ns": results["ts_ns"],
+            "last_trade_ts_ns": results["last_trade_ns"],
+            "vol": np.sqrt(results["rate"] * year),
+            "vol_lo": np.sqrt(results["rate_lo"] * year),
+            "vol_hi": np.sqrt(results["rate_hi"] * year),
+            "variance": variance,
+            "q01": -outer,
+            "q05": -inner,
+            "q95": inner,
+            "q99": outer,
+            "seconds": seconds,
+            "seconds_per_year": year,
+        } | {name: results[name] for name in ("seq", "price", "log_return")}
