@@ -30,7 +30,7 @@ def sample(records, seconds):
     """The terms of the forecast at each mark, the squared returns that followed, and the sample's weight."""
     trial = Trial.of(records, seconds, marks_a_horizon=5 if seconds >= 300 else 1)
     chosen = np.sort(np.random.default_rng(0).permutation(len(trial.marks))[:_MOST_MARKS])
-    engine, done, terms = Engine(lambda _: InstrumentSettings(), lambda _: ""), 0, []
+    engine, done, terms = Engine(lambda _: InstrumentSettings()), 0, []
     for mark, reached in zip(
         trial.marks[chosen], np.searchsorted(records["ts_ns"], trial.marks[chosen]), strict=True
     ):
@@ -38,8 +38,8 @@ def sample(records, seconds):
         engine.process(TickBatch(["market"], np.array([(mark, 0, 0, 0, 0, Kind.CLOCK)], RECORD)))
         state = engine._state.arrays
         # A horizon shorter than the bar has no terms of its own.
-        usable = state["tape"][0]["bar_size"] <= trial.horizon_ns
-        terms.append(state["rungs"][0, HORIZONS.index(seconds)]["terms"] * usable)
+        usable = engine.activity(["market"])["bar_size"][0] <= trial.horizon_ns
+        terms.append(state["forecast"]["horizons"][0, HORIZONS.index(seconds)]["terms"] * usable)
         done = reached
     terms = np.array(terms)
     usable = terms[:, 0] > 0

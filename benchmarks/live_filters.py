@@ -17,7 +17,7 @@ import numpy as np
 from benchmarks.scoring import MARKETS, TICKS, Trial, load
 from tickvol.core.instruments import DEFAULT_FILTERS, InstrumentSettings
 from tickvol.engine import warm_up
-from tickvol_kernels.live import find_live_filter, live_filter_names
+from tickvol_kernels.live.filters import find_live_filter, live_filter_names
 
 
 class Stopwatch:

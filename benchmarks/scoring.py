@@ -94,6 +94,6 @@ class Trial:
     def tickvol(self, without=0, **settings):
         """The engine's columns as they stood at each mark."""
         chosen = InstrumentSettings(**settings)
-        engine = Engine(lambda _: chosen, lambda _: "", self.horizon_ns, without=without)
+        engine = Engine(lambda _: chosen, self.horizon_ns, without=without)
         table = engine.process(TickBatch(["market"], self.records)).table()
         return {name: self.known_at_marks(table["ts_ns"], column) for name, column in table.items()}

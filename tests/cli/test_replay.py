@@ -37,7 +37,7 @@ def path(tmp_path_factory):
 @pytest.fixture(scope="module")
 def messages():
     """What the engine says when it is given the ticks directly, a few at a time."""
-    engine = Engine(InstrumentTable(), lambda _: "replay")
+    engine = Engine(InstrumentTable(), epoch="replay")
     records = np.zeros(len(TICKS), RECORD)
     for name in ("ts_ns", "price", "size"):
         records[name] = TICKS[name]

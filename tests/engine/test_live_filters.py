@@ -11,7 +11,7 @@ from tests.support.markets import SECOND, market
 from tickvol.core.batch import TickBatch
 from tickvol.core.instruments import InstrumentSettings
 from tickvol.engine import Engine
-from tickvol_kernels.live import live_filter_names
+from tickvol_kernels.live.filters import live_filter_names
 
 pytestmark = pytest.mark.parametrize("name", live_filter_names())
 
@@ -54,7 +54,7 @@ def test_batches_restores_and_neighbours_change_nothing_and_memory_is_constant(c
 def test_it_leaves_other_instruments_and_the_headline_alone(calm, name):
     both = np.repeat(calm[:900], 2)
     both["symbol"][1::2] = 1
-    running = Engine(lambda symbol: InstrumentSettings(filters=(name,) * (symbol == "B")), lambda _: "e")
+    running = Engine(lambda symbol: InstrumentSettings(filters=(name,) * (symbol == "B")), epoch="e")
     messages = running.process(TickBatch(["A", "B"], both)).messages()
     plain, extended = ([each for each in estimates(messages) if each.symbol == symbol] for symbol in "AB")
     assert plain == estimates(run(calm[:900])[0])

@@ -12,6 +12,7 @@ from tests.support.markets import SECOND, market
 from tickvol.core.batch import Kind, TickBatch
 from tickvol.core.instruments import InstrumentSettings
 from tickvol.engine import Engine
+from tickvol.engine.snapshot.schema import fields_of
 from tickvol.errors import StateError
 
 SETTINGS = {
@@ -44,7 +45,7 @@ def by_symbol(messages):
 
 
 def new_engine():
-    return Engine(SETTINGS.__getitem__, lambda symbol: f"epoch of {symbol}")
+    return Engine(SETTINGS.__getitem__, epoch="e")
 
 
 @given(st.integers(0, 5), st.lists(st.tuples(st.integers(0, 1_900), st.booleans()), max_size=12))
@@ -58,7 +59,7 @@ def test_neither_the_split_into_batches_nor_a_restore_changes_a_message(seed, cu
         done = max(done, cut)
         if restart:
             saved = [running.snapshot(symbol) for symbol in reversed(running.symbols)]
-            running = Engine(lambda symbol: SETTINGS[symbol], lambda symbol: f"epoch of {symbol}")
+            running = Engine(lambda symbol: SETTINGS[symbol], epoch="e")
             for snapshot in saved:
                 running.restore(snapshot)
 
@@ -143,14 +144,14 @@ def test_a_new_clock_is_announced_and_keeps_what_was_learnt(clock):
     assert np.median([each.vol for each in estimates(messages)[2:20]]) == pytest.approx(0.6, rel=0.3)
 
 
-@pytest.mark.parametrize(("part", "field"), [("rungs", "realised"), ("gaussian.state", "mean")])
+@pytest.mark.parametrize(("part", "field"), [("forecast", "horizons.realised"), ("gaussian", "mean")])
 def test_an_instrument_whose_state_breaks_warms_again_however_the_batch_is_split(part, field):
     records, runs = np.repeat(market(7, 900).records, 2), []
     records["symbol"][1::2] = 1
     for pieces in (1, 2, 40):
         running = engine(filters=["garch"])
         running.process(TickBatch(["A", "B"], records[:4_000]))
-        running._state.parts(running._instruments[0])[part][field] = np.nan
+        fields_of(part, running._state.arrays[part][:1])[field][...] = np.nan
         outputs = [
             running.process(TickBatch(["A", "B"], some)) for some in np.array_split(records[4_000:], pieces)
         ]

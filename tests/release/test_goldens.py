@@ -18,7 +18,7 @@ CASES = ["auto", "time", "ticks", "trade", "defaults", "warm"]
 
 @pytest.mark.parametrize("case", CASES)
 def test_a_released_snapshot_carries_on_with_the_same_messages(goldens, tolerance, case):
-    engine = Engine(None, lambda _: "")
+    engine = Engine()
     engine.restore((goldens / f"{case}.snapshot").read_bytes())
     report = engine.report("A")
     messages = engine.process(TickBatch(["A"], np.load(goldens / "ticks.npy"))).messages()

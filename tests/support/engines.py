@@ -8,7 +8,7 @@ from tickvol.messages import Estimate, Event
 
 def engine(horizon_ns=None, **settings):
     chosen = InstrumentSettings.checked(settings)
-    return Engine(lambda _: chosen, lambda _: "e", horizon_ns)
+    return Engine(lambda _: chosen, horizon_ns, epoch="e")
 
 
 def feed(running, records, symbol="A"):

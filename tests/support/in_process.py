@@ -49,7 +49,7 @@ def undisturbed(batch, instruments=BARS):
     from tickvol.engine import Engine
 
     messages = {symbol: [] for symbol in batch.symbols}
-    for message in Engine(InstrumentTable(instruments), lambda _: "").process(batch).messages():
+    for message in Engine(InstrumentTable(instruments)).process(batch).messages():
         messages[message.symbol].append(without_epoch(msgspec.json.encode(message)))
     return messages
 

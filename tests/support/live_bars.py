@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from tickvol_kernels.live import find_live_filter
-from tickvol_kernels.live.filters.interface import EXTRAS, OPTIONS
-from tickvol_kernels.live.records import BAR
+from tickvol_kernels.live.filters import find_live_filter
+from tickvol_kernels.live.filters.interface import OPTIONS
+from tickvol_kernels.live.records import BAR, EXTRAS
 
 
 def bars_of(moves, variance, **fields):

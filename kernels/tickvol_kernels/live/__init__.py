@@ -1,28 +1,11 @@
-"""The filters that run on the stream. Each is one file that defines FILTER, found by its name."""
+"""The live pipeline's stages, in the order that a tick meets them.
 
-import functools
-import importlib
-from typing import TYPE_CHECKING
+    trades/      duplicates, order, bad prints, bounce and noise; trades become bars
+    season       the time of day
+    factors/     the Gaussian filter, which learns the model's parameters
+    filters/     the particle filter, and any others that an instrument asks for
+    forecast/    the level, and a forecast for each horizon
+    sequence     numbers the messages
 
-if TYPE_CHECKING:
-    from tickvol_kernels.live.filters.interface import LiveFilter
-
-
-_MODULES = {
-    name: name.replace("-", "_")
-    for name in ("egarch", "garch", "gaussian-linear", "gjr", "heston", "liu-west", "svl", "svlj")
-}
-_MODULES |= {
-    "gaussian": "factors.gaussian",
-    "jump-trend": "filters.jump_trend",
-    "particle": "filters.particle",
-}
-
-
-def live_filter_names() -> tuple[str, ...]:
-    return tuple(sorted(_MODULES))
-
-
-@functools.cache
-def find_live_filter(name: str) -> "LiveFilter":
-    return importlib.import_module(f"{__name__}.{_MODULES[name]}").FILTER
+`stages` lists those that every instrument has. `records` has the rows that pass between them.
+"""

@@ -1,12 +1,17 @@
 """The time-of-day pattern: how wild each five minutes usually is, and whether the market is open then."""
 
 import math
+from typing import Any
 
+import numpy as np
+
+from tickvol_kernels.live.interface import Stage, WarmStart
 from tickvol_kernels.live.records import (
     HORIZONS,
     RUNGS,
     SEASON,
     SECOND,
+    SECONDS_PER_YEAR,
     Record,
     Records,
     clamp,
@@ -28,6 +33,7 @@ _LEAST_OPEN = 0.1
 _PRIOR_TRUST, _PRIOR_TRUST_IF_IT_CLOSES, _PRIOR_TRUST_WEIGHT = 0.25, 0.7, 10.0
 _PACE_POWER = 0.5  # Variance grows with the pace of trading.
 _NEIGHBOURS = 12
+_DAYS_BEHIND_A_START, _TRUST_BEHIND_A_START = 3.0, 200.0
 
 PATTERN = layout(
     ("rate", "<f4", (BINS,)),  # log-variance per second
@@ -208,3 +214,33 @@ def mark_season(states: Records, bars: Records) -> None:
                 bar.ahead[rung] = HORIZONS[rung]
         else:
             _mark(states[bar.instrument], bar)
+
+
+def _parameters(state: Record, seconds_per_year: int) -> dict[str, float]:
+    return {"season_factor": math.sqrt(state["factor"] or 1.0)}
+
+
+def _calibration(state: Record) -> dict[str, Any]:
+    if not state["trust_weight"] > 0:  # No time of day has been seen twice.
+        return {}
+    known = state["smooth"] != 0
+    logs = np.where(known, trust(state) * (state["smooth"] - state["smooth"][known].max()), -np.inf)
+    return {
+        "season": np.sqrt(np.exp(logs) / np.exp(logs[known]).mean()),
+        "closed": np.round(np.clip(state["shut"], 0, 1), 2),
+    }
+
+
+def _start_warm(state: Record, start: WarmStart) -> None:
+    if start["season"] is not None:
+        known = np.greater(start["season"], 0)
+        rate = start["vol"] ** 2 / SECONDS_PER_YEAR
+        logs = math.log(rate) + 2 * np.log(np.where(known, start["season"], 1.0))
+        state["rate"] = state["smooth"] = np.where(known, logs, 0.0)
+        state["days"] = known * _DAYS_BEHIND_A_START
+        state["trust_sum"] = state["trust_weight"] = _TRUST_BEHIND_A_START
+    if start["closed"] is not None:
+        state["shut"] = start["closed"]
+
+
+STAGE = Stage(state=PATTERN, start_warm=_start_warm, calibration=_calibration, parameters=_parameters)

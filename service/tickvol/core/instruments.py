@@ -10,7 +10,7 @@ from pydantic import BaseModel, ConfigDict, Field, ValidationError, field_valida
 from tickvol.core.calendars import session_edges
 from tickvol.core.spans import SECOND, format_span, parse_span
 from tickvol.errors import TickvolError
-from tickvol_kernels.live import live_filter_names
+from tickvol_kernels.live.filters import live_filter_names
 
 MAX_HORIZON_NS = 86_400 * SECOND
 MAX_REORDER_WINDOW_NS = 60 * SECOND

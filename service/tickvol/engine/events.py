@@ -1,4 +1,4 @@
-"""The kernels' event rows as messages."""
+"""Turns the kernels' event rows into messages."""
 
 from typing import Any
 
@@ -10,6 +10,19 @@ from tickvol_kernels.live import records
 
 CLOCK_KINDS: tuple[Any, ...] = ("auto", "time", "ticks", "trade")  # in the kernels' order
 _WINDOWS = ("10ms", "50ms", "200ms", "500ms", "1s", "2s", "5s", "15s", "1m")
+
+# The kernels' kind: the message's kind and cause, and the evidence that is copied as it is.
+_KINDS: dict[int, tuple[str, str | None, tuple[str, ...]]] = {
+    records.BAD_PRICE: ("outlier", "price", ("price", "reference_price", "log_return", "sigmas", "prints")),
+    records.BAD_TIME: ("outlier", "time", ("price", "prints", "stamp_ns")),
+    records.BAD_RETURN: ("outlier", "return", ("price", "log_return", "sigmas", "tail_probability")),
+    records.JUMP: ("jump", None, ("price", "reference_price", "log_return", "sigmas", "prints")),
+    records.SHIFT: ("shift", None, ("cusum", "threshold")),
+    records.SOURCE_GAP: ("gap", "source", ("from_ts_ns", "seconds")),
+    records.SILENCE: ("gap", "silence", ("from_ts_ns", "seconds")),
+    records.NEW_CLOCK: ("clock", None, ()),
+    records.LATE: ("late", None, ("prints", "seconds")),
+}
 
 
 def clock_in_use(kind: int, size: int) -> str:
@@ -24,39 +37,19 @@ def _remedy(seconds: float) -> str:
     return f"send each symbol from one producer, or widen its reorder_window by {window}"
 
 
-def _evidence(row: Any) -> dict[str, Any]:
-    kind, count, stamp_ns = int(row["kind"]), int(row["count"]), int(row["stamp_ns"])
-    price, reference, move, evidence = (
-        float(row[name]) for name in ("price", "reference", "log_return", "evidence")
-    )
-    moved = {"price": price, "log_return": move, "sigmas": evidence}
-    gap = {"kind": "gap", "from_ts_ns": stamp_ns, "seconds": max(int(row["ts_ns"]) - stamp_ns, 0) / SECOND}
-    match kind:
-        case records.BAD_PRICE:
-            return {
-                "kind": "outlier",
-                "cause": "price",
-                "reference_price": reference,
-                "prints": count,
-            } | moved
-        case records.BAD_TIME:
-            return {"kind": "outlier", "cause": "time", "price": price, "prints": count, "stamp_ns": stamp_ns}
-        case records.BAD_RETURN:
-            return {"kind": "outlier", "cause": "return", "tail_probability": reference} | moved
-        case records.JUMP:
-            return {"kind": "jump", "reference_price": reference, "prints": count} | moved
-        case records.SHIFT:
-            direction = "up" if evidence > 0 else "down"
-            return {"kind": "shift", "direction": direction, "cusum": evidence, "threshold": reference}
-        case records.SOURCE_GAP:
-            return gap | {"cause": "source", "missing": int(evidence) if 0 <= evidence < 2**63 else None}
-        case records.SILENCE:
-            return gap | {"cause": "silence"}
-        case records.LATE:
-            return {"kind": "late", "prints": count, "seconds": evidence, "remedy": _remedy(evidence)}
-    before = clock_in_use(int(reference), stamp_ns)
-    return {"kind": "clock", "clock": clock_in_use(int(price), count), "previous_clock": before}
-
-
 def to_event(instrument: Instrument, row: Any) -> Event:
-    return Event(instrument.symbol, instrument.epoch, int(row["seq"]), int(row["ts_ns"]), **_evidence(row))
+    kind, cause, names = _KINDS[int(row["kind"])]
+    evidence = {name: row[name].item() for name in names}
+    event = Event(
+        instrument.symbol, instrument.epoch, int(row["seq"]), int(row["ts_ns"]), kind, cause, **evidence
+    )
+    if kind == "shift":
+        event.direction = "up" if row["cusum"] > 0 else "down"
+    elif kind == "late":
+        event.remedy = _remedy(float(row["seconds"]))
+    elif kind == "clock":
+        event.clock = clock_in_use(int(row["clock"]), int(row["bar_size"]))
+        event.previous_clock = clock_in_use(int(row["previous_clock"]), int(row["previous_bar_size"]))
+    elif cause == "source" and 0 <= row["missing"] < 2**63:
+        event.missing = int(row["missing"])
+    return event

@@ -12,11 +12,10 @@ from tickvol.engine.events import to_event
 from tickvol.engine.pipeline import Chunk
 from tickvol.engine.state import Array, Instrument
 from tickvol.messages import Estimate, Event, StepForecast
-from tickvol_kernels.live import find_live_filter
-from tickvol_kernels.live.filters.interface import EXTRAS
+from tickvol_kernels.live.filters import LIVE_FILTERS, find_live_filter
 from tickvol_kernels.live.forecast.horizons import interpolate, read_ladders
 from tickvol_kernels.live.forecast.stage import RESULT, describe_filter
-from tickvol_kernels.live.records import RUNGS
+from tickvol_kernels.live.records import EXTRAS, RUNGS
 
 STATUSES = ("warming", "live", "closed")
 
@@ -30,9 +29,8 @@ def status_of(calendar: str | None, progress: float, ts_ns: int) -> str:
 @functools.cache
 def _published(name: str) -> tuple[tuple[str, ...], Array]:
     """The names of a filter's figures, and the columns of its extras."""
-    extras = {extra: column for column, extra in enumerate(find_live_filter(name).extras, EXTRAS)}
-    shown = [extra for extra in extras if not extra.startswith("_")]
-    return ("vol", "variance", *shown), np.array([extras[extra] for extra in shown], np.int64)
+    extras = find_live_filter(name).extras if name in LIVE_FILTERS else ()
+    return ("vol", "variance", *extras), np.arange(EXTRAS, EXTRAS + len(extras))
 
 
 def _filter_figures(name: str, table: Array, results: Array, years: Array) -> list[dict[str, float | None]]:

@@ -1,22 +1,27 @@
-"""One batch's way through the compiled stages: tape, season, filters, forecast, numbering."""
+"""Takes a batch through the compiled stages: trades, season, filters, forecast and sequence.
 
-from collections.abc import Callable, Iterator
+Each stage runs over a whole chunk of bars before the next, and none depends on where a chunk ends.
+"""
+
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 
 import numpy as np
 
+from tickvol.core.calendars import open_seconds
 from tickvol.engine.cores import share_out
-from tickvol.engine.state import Array, Bank, State, erase
-from tickvol_kernels.live import sequence as batching
-from tickvol_kernels.live.filters.interface import EXTRAS
+from tickvol.engine.state import Array, Bank, Instrument, State, erase
+from tickvol_kernels.live import season, sequence
+from tickvol_kernels.live.factors import gaussian
+from tickvol_kernels.live.filters import particle
+from tickvol_kernels.live.filters.interface import carry_forward, choose_rows
 from tickvol_kernels.live.forecast.stage import RESULT, forecast_bars
-from tickvol_kernels.live.records import BAR, BARS, EVENT, EVENTS, RUNGS
-from tickvol_kernels.live.season import mark_season
+from tickvol_kernels.live.records import BAR, CURSOR, EVENT, EXTRAS, FROM_BAR_STAGES, RUNGS, SILENCE
+from tickvol_kernels.live.stages import LEARNING_FROM_BARS, STAGES
+from tickvol_kernels.live.trades.order import SILENCE_SECONDS
 from tickvol_kernels.live.trades.tape import read_tape
 
-_CHUNK = 2_048  # bars; few enough to stay in the processor's cache from stage to stage
-_FIELDS = list(BAR.names or ())
-_FROM_BAR_STAGES = [name for name in _FIELDS[_FIELDS.index("season") :] if name not in ("key", "step")]
+_CHUNK = 2_048  # Tuned: few enough bars to stay in the processor's cache from stage to stage.
 
 
 @dataclass(slots=True)
@@ -31,106 +36,125 @@ class Chunk:
 
 
 class Pipeline:
-    def __init__(
-        self, state: State, keep_events: Callable[[Array], Array], start_afresh: Callable[[int], None]
-    ) -> None:
-        self._state, self._keep_events, self._start_afresh = state, keep_events, start_afresh
+    """`instruments` are by row. `without` has the parts of the method that a benchmark switches off."""
+
+    def __init__(self, state: State, instruments: Mapping[int, Instrument], without: int) -> None:
+        self._state, self._instruments = state, instruments
         self._bars = np.zeros(_CHUNK, BAR)
         self._events = np.zeros(3 * _CHUNK, EVENT)  # The particle filter can add two for each bar.
-        self._tape_events = self._events[:_CHUNK]
-        self._written = np.zeros(2, np.int64)
+        self._trade_events = self._events[:_CHUNK]
+        self._cursor = np.zeros(1, CURSOR)
+        self._cursor["without"] = without
+        self._bars_written, self._events_written = self._cursor["bars"], self._cursor["events"]
 
     def run(self, rows: Array, records: Array) -> Iterator[Chunk]:
         """`rows` gives each of the batch's symbols its instrument's row, or -1."""
-        arrays, written = self._state.arrays, self._written
+        arrays, bars, events = self._state.arrays, self._bars_written, self._events_written
         while len(records):
-            done = read_tape(
-                arrays["tape"],
-                arrays["ids"],
-                arrays["order"],
-                arrays["rival"],
-                rows,
-                records,
-                self._bars,
-                self._tape_events,
-                written,
-            )
+            try:
+                done = read_tape(
+                    arrays["trades"],
+                    arrays["ids"],
+                    rows,
+                    records,
+                    self._bars,
+                    self._trade_events,
+                    self._cursor,
+                )
+                if bars[0] or events[0]:
+                    yield self._finish(self._bars[: bars[0]])
+            finally:
+                if bars[0] or events[0]:
+                    erase(self._bars[: bars[0]])
+                    erase(self._events[: events[0]])
+                    bars[0] = events[0] = 0
             records = records[done:]
-            if written[BARS] or written[EVENTS]:
-                try:
-                    yield self._finish(self._bars[: written[BARS]])
-                finally:
-                    erase(self._bars[: written[BARS]])
-                    erase(self._events[: written[EVENTS]])
-                    written[:] = 0
 
     def _finish(self, bars: Array) -> Chunk:
-        arrays, written = self._state.arrays, self._written
-        chunk = self._estimate(bars)
-        particle = chunk.filters["particle"]
-        batching.add_particle_events(bars, particle, arrays["options"], self._events, written)
-        events = self._events[: written[EVENTS]]
-        if len(events):
-            events = self._keep_events(events[np.argsort(events["position"], kind="stable")])
-        batching.number(arrays["tape"], chunk.results, events)
-        chunk.events = events
-        return chunk
-
-    def _estimate(self, bars: Array) -> Chunk:
-        """Runs the bar stages. An instrument whose numbers break starts afresh from its very next bar."""
-        chunk, withheld = self._run_stages(bars)
-        places, results = np.arange(len(bars)), chunk.results
-        while withheld:
-            failed = np.flatnonzero(results["withheld"])
-            rows, first = np.unique(results["instrument"][failed], return_index=True)
-            later = np.zeros(len(places), np.bool_)
-            for row, place in zip(rows.tolist(), failed[first].tolist(), strict=True):
-                self._start_afresh(row)
-                chunk.broken.append(row)
-                later[place + 1 :] |= results["instrument"][place + 1 :] == row
-            bars["started"][places[failed[first]]] = 0  # Its filters raise no event.
-            places = places[later]
-            again = bars[places]
-            for name in _FROM_BAR_STAGES:
-                again[name] = 0
-            redone, withheld = self._run_stages(again)
-            results = redone.results
-            bars[places], chunk.results[places], chunk.ladders[places] = again, results, redone.ladders
-            for name, table in redone.filters.items():
-                chunk.filters[name][places] = table
-        return chunk
-
-    def _run_stages(self, bars: Array) -> tuple[Chunk, int]:
+        """Takes the trade stages' bars and events on to numbered results."""
         arrays = self._state.arrays
-        mark_season(arrays["season"], bars)
-        filters: dict[str, Array] = {}
-        named = np.zeros((len(bars), EXTRAS))
-        for bank in self._state.banks.values():  # The Gaussian filter's was the first to be made.
-            if bank.name not in filters:
-                filters[bank.name] = np.zeros((len(bars), bank.columns))
-            self._filter(bank, bars, filters[bank.name])
-            if bank.headlines:
-                chosen = bank.headline[bars["instrument"]]
-                named[chosen] = filters[bank.name][chosen, :EXTRAS]
+        chunk, withheld = self._run_bar_stages(bars)
+        if withheld:
+            self._restart_broken(bars, chunk)
+        particle.add_events(bars, chunk.filters["particle"], arrays["options"], self._events, self._cursor)
+        if len(events := self._events[: self._events_written[0]]):
+            chunk.events = self._without_closures(events[np.argsort(events["position"], kind="stable")])
+        if sequence.number(arrays["sequence"], chunk.results, chunk.events):
+            _drop_unnumbered(chunk)
+        return chunk
 
-        results, ladders = np.empty(len(bars), RESULT), np.empty((len(bars), 3, RUNGS))
-        gaussian, particle = filters["gaussian"], filters["particle"]
+    def _run_bar_stages(self, bars: Array) -> tuple[Chunk, int]:
+        """Returns the results, and how many were withheld because they were not finite."""
+        state, arrays, count = self._state, self._state.arrays, len(bars)
+        season.mark_season(arrays["season"], bars)
+        filters = {"gaussian": np.zeros((count, EXTRAS))}
+        gaussian.run(arrays["gaussian"], bars, filters["gaussian"])
+        for bank in state.banks.values():
+            if bank.name not in filters:
+                filters[bank.name] = np.zeros((count, bank.columns))
+            self._run_filter(bank, bars, filters[bank.name])
+
+        named = np.zeros((count, EXTRAS))
+        for name in state.headlines:
+            chosen = state.headline_of[bars["instrument"]] == name
+            named[chosen] = filters[name][chosen, :EXTRAS]
+        results, ladders = np.empty(count, RESULT), np.empty((count, 3, RUNGS))
         withheld = forecast_bars(
-            arrays["outlook"], arrays["rungs"], bars, gaussian, particle, named, results, ladders
+            arrays["forecast"], bars, filters["gaussian"], filters["particle"], named, results, ladders
         )
         return Chunk(results, ladders, filters, self._events[:0], []), withheld
 
-    def _filter(self, bank: Bank, bars: Array, out: Array) -> None:
+    def _run_filter(self, bank: Bank, bars: Array, out: Array) -> None:
         own, options = bank.rows.arrays, self._state.arrays["options"]
-        if bank.name == "gaussian":
-            bank.filter.run(own["state"], own["cloud"], bank.row_of[bars["instrument"]], bars, options, out)
-            return
         rows = np.empty(len(bars), np.int64)
-        if count := batching.choose_rows(bank.row_of, bars, rows):
+        if count := choose_rows(bank.row_of, bars, rows):
             particle_steps = count * own["cloud"].shape[2] if bank.members > 1 else 0
             share_out(
                 lambda some: bank.filter.run(own["state"], own["cloud"], some, bars, options, out),
                 rows,
                 particle_steps,
             )
-        batching.carry_forward(bank.row_of, bars, rows, own["latest"], out)
+        carry_forward(bank.row_of, bars, rows, own["latest"], out)
+
+    def _restart_broken(self, bars: Array, chunk: Chunk) -> None:
+        """Starts each broken instrument afresh from its next bar, so the batch's length cannot matter."""
+        places, results = np.arange(len(bars)), chunk.results
+        while len(failed := np.flatnonzero(results["withheld"])):
+            rows, first = np.unique(results["instrument"][failed], return_index=True)
+            later = np.zeros(len(places), np.bool_)
+            for row, place in zip(rows.tolist(), failed[first].tolist(), strict=True):
+                self._forget_learning(row)
+                chunk.broken.append(row)
+                later[place + 1 :] |= results["instrument"][place + 1 :] == row
+            bars["started"][places[failed[first]]] = 0  # Its filters raise no event.
+            places = places[later]
+            again = bars[places]
+            for name in FROM_BAR_STAGES:
+                again[name] = 0
+            redone, _ = self._run_bar_stages(again)
+            results = redone.results
+            bars[places], chunk.results[places], chunk.ladders[places] = again, results, redone.ladders
+            for name, table in redone.filters.items():
+                chunk.filters[name][places] = table
+
+    def _forget_learning(self, row: int) -> None:
+        for name, part in self._state.parts(self._instruments[row]).items():
+            if name in LEARNING_FROM_BARS or name not in STAGES:
+                erase(part.row)
+
+    def _without_closures(self, events: Array) -> Array:
+        """A silence is no gap if the instrument's calendar had the market closed for nearly all of it."""
+        keep = np.ones(len(events), np.bool_)
+        for i in np.flatnonzero(events["kind"] == SILENCE):
+            event = events[i]
+            if (calendar := self._instruments[event["instrument"]].settings.calendar) is not None:
+                seconds = open_seconds(calendar, int(event["from_ts_ns"]), int(event["ts_ns"]))
+                keep[i] = seconds > SILENCE_SECONDS
+        return events[keep]
+
+
+def _drop_unnumbered(chunk: Chunk) -> None:
+    kept = chunk.results["seq"] > 0
+    chunk.events["position"] = np.append(0, kept.cumsum())[chunk.events["position"]]
+    chunk.results, chunk.ladders = chunk.results[kept], chunk.ladders[kept]
+    chunk.filters = {name: table[kept] for name, table in chunk.filters.items()}

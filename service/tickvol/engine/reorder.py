@@ -11,9 +11,8 @@ NO_TRADES = np.zeros(0, RECORD)
 
 class Reorderer:
     def __init__(self) -> None:
-        self.windows: dict[
-            int, int
-        ] = {}  # By row. One that was set to zero stays until its trades have left.
+        # Both are by row. A window that was set to zero stays until its trades have left.
+        self.windows: dict[int, int] = {}
         self.waiting: dict[int, Array] = {}
 
     def set_window(self, row: int, window_ns: int) -> None:
@@ -25,6 +24,17 @@ class Reorderer:
     def forget(self, row: int) -> None:
         self.windows.pop(row, None)
         self.waiting.pop(row, None)
+
+    def add_to_activity(self, rows: list[int], activity: Array) -> None:
+        """Counts these instruments' waiting trades, and delays by the window what the clock may close."""
+        for each, row in zip(activity, rows, strict=True):
+            if (window_ns := self.windows.get(row)) is not None:
+                waiting = self.waiting.get(row, NO_TRADES)["ts_ns"]
+                each["ticks"] += len(waiting)
+                each["held"] += len(waiting)
+                each["latest_ts_ns"] = waiting.max(initial=each["latest_ts_ns"])
+                due = [ts_ns for ts_ns in (each["due_ns"], *waiting[:1]) if ts_ns]
+                each["due_ns"] = min(due) + window_ns if due else 0
 
     def __call__(self, rows: list[int], records: Array) -> Array:
         """The records that may go on now. Each symbol's are in order, though no longer interleaved."""

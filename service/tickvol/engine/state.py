@@ -1,20 +1,22 @@
 """Where instruments' state lives: arrays with a row an instrument."""
 
+from collections import Counter
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from tickvol.core.calendars import seconds_per_year
-from tickvol.core.instruments import DEFAULT_FILTERS, InstrumentSettings, parse_horizon
+from tickvol.core.instruments import InstrumentSettings, parse_horizon
 from tickvol.core.spans import SECOND
-from tickvol_kernels.live import find_live_filter, season
-from tickvol_kernels.live.filters.interface import EXTRAS, OPTIONS
-from tickvol_kernels.live.forecast.stage import OUTLOOK, RUNG
-from tickvol_kernels.live.records import RUNGS
-from tickvol_kernels.live.trades import ids, screen, tape
+from tickvol_kernels.live.filters import find_live_filter
+from tickvol_kernels.live.filters.interface import OPTIONS
+from tickvol_kernels.live.interface import Stage
+from tickvol_kernels.live.records import EXTRAS, Record
+from tickvol_kernels.live.stages import STAGES
 from tickvol_kernels.numerics.simd import LANES
+from tickvol_kernels.steps.cusum import cusum_threshold
 
 Array = NDArray[Any]
 
@@ -35,9 +37,16 @@ class Instrument:
     def of(cls, symbol: str, epoch: str, settings: InstrumentSettings, row: int) -> "Instrument":
         horizons = tuple((span, parse_horizon(span) / SECOND) for span in settings.horizons)
         width = -(-settings.particles // LANES) * LANES
-        names = (*DEFAULT_FILTERS, *settings.filters)
+        names = ("particle", *settings.filters)
         banks = {name: width if find_live_filter(name).cloud_rows else 0 for name in names}
         return cls(symbol, epoch, settings, row, seconds_per_year(settings.calendar), horizons, banks)
+
+
+class Part(NamedTuple):
+    """One instrument's share of one of a stage's arrays."""
+
+    stage: Stage
+    row: Array  # a view, with a first axis of length one
 
 
 def erase(rows: Array) -> None:
@@ -73,52 +82,76 @@ class Bank:
 
     def __init__(self, name: str, width: int) -> None:
         self.name, self.filter = name, find_live_filter(name)
-        self.columns = EXTRAS + len(self.filter.extras)
+        self.columns = EXTRAS + len(self.filter.extras) + self.filter.unpublished
         self.rows = Rows(
             state=(self.filter.state, ()),
             cloud=(np.float32, (self.filter.cloud_rows, width)),
-            latest=(np.float64, (self.columns,)),
+            latest=(np.float64, (self.columns,)),  # its last output
         )
         self.row_of = np.full(1, -1, np.int64)  # by the instrument's row
-        self.headline = np.zeros(1, np.bool_)
-        self.members = self.headlines = 0
-
-    def fit(self, capacity: int) -> None:
-        if (more := capacity - len(self.row_of)) > 0:
-            self.row_of = np.append(self.row_of, np.full(more, -1))
-            self.headline = np.append(self.headline, np.zeros(more, np.bool_))
-
-
-BankKey = tuple[str, int]
+        self.members = 0
 
 
 class State:
+    """Every instrument's records: `arrays` by stage, and `banks` by filter and number of particles."""
+
     def __init__(self) -> None:
-        self.rows = Rows(
-            tape=(tape.TAPE, ()),
-            ids=(ids.TABLES, ()),
-            order=(tape.ORDER, ()),
-            rival=(screen.RIVAL, ()),
-            season=(season.PATTERN, ()),
-            outlook=(OUTLOOK, ()),
-            rungs=(RUNG, (RUNGS,)),
-            options=(OPTIONS, ()),
+        self._rows = Rows(
+            **{name: (stage.state, ()) for name, stage in STAGES.items()}, options=(OPTIONS, ())
         )
-        self.arrays = self.rows.arrays
-        self.banks: dict[BankKey, Bank] = {}
+        self.arrays = self._rows.arrays
+        self.banks: dict[tuple[str, int], Bank] = {}
+        self.headline_of = np.full(1, "blend", object)  # by the instrument's row
+        self.headlines: Counter[str] = Counter()
+        """How many instruments name each filter as their headline."""
 
     def take(self) -> int:
-        row = self.rows.take()
+        """A zeroed row for a new instrument."""
+        row = self._rows.take()
+        self.headline_of = self._padded(self.headline_of, "blend")
         for bank in self.banks.values():
-            bank.fit(self.rows.capacity)
+            bank.row_of = self._padded(bank.row_of, -1)
         return row
 
-    def enrol(self, row: int, keys: list[BankKey], headline: str) -> None:
-        """Run just these filters for the instrument. Those that it already runs keep their state."""
+    def configure(self, instrument: Instrument) -> None:
+        """Applies its settings. The filters that it already runs keep their state."""
+        settings = instrument.settings
+        self._enrol(instrument.row, list(instrument.banks.items()), settings.headline)
+        self.arrays["options"][instrument.row] = (
+            settings.gate,
+            cusum_threshold(float(settings.steps_between_false_alarms)),
+            settings.gate_kernel == "silverman",
+            settings.resampling == "regularised",
+        )
+
+    def give_back(self, row: int) -> None:
+        self._enrol(row, [], "blend")
+        self._rows.give_back(row)
+
+    def records(self, row: int) -> dict[str, Record]:
+        """Views of one instrument's records, by stage."""
+        return {name: self.arrays[name][row] for name in STAGES}
+
+    def parts(self, instrument: Instrument) -> dict[str, Part]:
+        """All that an instrument has learnt, by the names that snapshots use."""
+        row = instrument.row
+        parts = {name: Part(stage, self.arrays[name][row : row + 1]) for name, stage in STAGES.items()}
+        for name, width in instrument.banks.items():
+            bank = self.banks[name, width]
+            own = bank.row_of[row]
+            for kind, array in bank.rows.arrays.items():
+                parts[name if kind == "state" else f"{name}:{kind}"] = Part(bank.filter, array[own : own + 1])
+        return parts
+
+    def _padded(self, array: Array, value: Any) -> Array:
+        more = self._rows.capacity - len(array)
+        return np.append(array, np.full(more, value, array.dtype)) if more else array
+
+    def _enrol(self, row: int, keys: list[tuple[str, int]], headline: str) -> None:
         for key in keys:
             if key not in self.banks:
-                self.banks[key] = Bank(*key)
-                self.banks[key].fit(self.rows.capacity)
+                bank = self.banks[key] = Bank(*key)
+                bank.row_of = self._padded(bank.row_of, -1)
         for key, bank in list(self.banks.items()):
             wanted, held = key in keys, int(bank.row_of[row])
             if wanted and held < 0:
@@ -127,29 +160,9 @@ class State:
                 bank.rows.give_back(held)
                 bank.row_of[row] = -1
             bank.members += wanted - (held >= 0)
-            bank.headlines += (wanted and bank.name == headline) - bool(bank.headline[row])
-            bank.headline[row] = wanted and bank.name == headline
             if not bank.members:
                 del self.banks[key]
-
-    def give_back(self, row: int) -> None:
-        self.enrol(row, [], "")
-        self.rows.give_back(row)
-
-    def parts(self, instrument: Instrument, *names: str) -> dict[str, Array]:
-        """Views, each with one row, of the named parts of what the instrument has learnt, or of all."""
-        parts = {}
-        for name in names or self._part_names(instrument):
-            owner, _, own_name = name.rpartition(".")
-            arrays, row = self.arrays, instrument.row
-            if owner:
-                bank = self.banks[owner, instrument.banks[owner]]
-                arrays, row = bank.rows.arrays, bank.row_of[row]
-            parts[name] = arrays[own_name][row : row + 1]
-        return parts
-
-    def _part_names(self, instrument: Instrument) -> list[str]:
-        own = [name for name in self.arrays if name != "options"]
-        return own + [
-            f"{owner}.{name}" for owner in instrument.banks for name in ("state", "cloud", "latest")
-        ]
+        if headline != self.headline_of[row]:
+            self.headlines = self.headlines + Counter([headline]) - Counter([self.headline_of[row]])
+            del self.headlines["blend"]
+            self.headline_of[row] = headline

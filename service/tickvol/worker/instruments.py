@@ -44,7 +44,7 @@ def flag_ahead(batch: TickBatch, entries: list[Entry]) -> TickBatch:
 
 class Instruments:
     def __init__(self, table: InstrumentTable, keys: PartitionKeys) -> None:
-        self.engine = Engine(self.settings_for, self._epoch_for)
+        self.engine = Engine()
         self.records: dict[str, Instrument] = {}
         self.successors: dict[str, str] = {}
         self.estimates: dict[str, bytes] = {}
@@ -89,6 +89,8 @@ class Instruments:
 
     def run(self, batch: TickBatch, keep: Callable[[Any], None], *, careful: bool) -> int:
         if not careful:
+            for symbol in self.engine.newcomers(batch):
+                self.engine.configure(symbol, self.settings_for(symbol), self._epoch_for(symbol))
             if len(output := self.engine.process(batch)) or output.failures:
                 keep(output)
             return len(output)
@@ -153,8 +155,7 @@ class Instruments:
         return msgspec.json.encode(msgspec.json.decode(overrides) | msgspec.json.decode(changes))
 
     def configure(self, symbol: str, overrides: bytes, settings: InstrumentSettings) -> None:
-        self.engine.configure(symbol, settings)
-        self._epoch_for(symbol)
+        self.engine.configure(symbol, settings, self._epoch_for(symbol))
         self.records[symbol].overrides = overrides
         if symbol not in self.roll.slots:
             self._enrol(self.born.pop())

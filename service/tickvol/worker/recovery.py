@@ -42,7 +42,7 @@ async def recover(partition: Partition, instruments: Instruments, compiler: Comp
             if symbol not in instruments.faults and (
                 symbol not in engine or engine.settings(symbol) != settings
             ):
-                engine.configure(symbol, settings)
+                engine.configure(symbol, settings, instruments.records[symbol].epoch)
                 unsettled[symbol] = False
         except Exception as error:
             instruments.fail(symbol, error)

@@ -4,8 +4,9 @@ import pytest
 from tests.support.heston import HESTON, SV, rms
 from tests.support.live_bars import bars_of
 from tickvol_kernels import run_filter, simulate
-from tickvol_kernels.live import find_live_filter
-from tickvol_kernels.live.filters.interface import EXTRAS, OPTIONS
+from tickvol_kernels.live.filters import find_live_filter
+from tickvol_kernels.live.filters.interface import OPTIONS
+from tickvol_kernels.live.records import EXTRAS
 
 both = pytest.mark.parametrize("name", ["liu-west", "heston"])
 

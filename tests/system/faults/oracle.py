@@ -11,7 +11,7 @@ from tickvol.core.batch import RECORD, TickBatch
 from tickvol.core.instruments import DEFAULT_FILTERS, InstrumentSettings, InstrumentTable
 from tickvol.engine import Engine, warm_up
 from tickvol.store.keys import PartitionKeys, partition_of
-from tickvol_kernels.live import live_filter_names
+from tickvol_kernels.live.filters import live_filter_names
 
 COUNTS = ("ticks", "late", "duplicates", "outliers", "held")
 
@@ -42,7 +42,7 @@ def slots(symbols, partitions):
 def undisturbed(tables, steps, only=None):
     """The `Expected` of these steps, for all symbols or `only` those in a set."""
     table, overrides, lives = InstrumentTable(tables), {}, defaultdict(lambda: [[]])
-    engine = Engine(table, lambda _: "")
+    engine = Engine(table)
     for step in steps:
         match step:
             case Frame():

@@ -10,8 +10,20 @@ import math
 from tickvol_kernels.live.factors import dynamics as factors
 from tickvol_kernels.live.factors import scale as model
 from tickvol_kernels.live.factors.dynamics import BURST, FACTORS
-from tickvol_kernels.live.filters.interface import LEVEL, LEVEL_SD, STEP, Clouds, LiveFilter, Rows, Table
-from tickvol_kernels.live.records import HORIZONS, RUNGS, Record, Records, clamp, floats, integers, layout
+from tickvol_kernels.live.records import (
+    HORIZONS,
+    LEVEL,
+    LEVEL_SD,
+    RUNGS,
+    STEP,
+    Record,
+    Records,
+    Table,
+    clamp,
+    floats,
+    integers,
+    layout,
+)
 from tickvol_kernels.numerics.jit import lean_kernel
 from tickvol_kernels.steps.quadrature import condition
 
@@ -153,10 +165,10 @@ def _begin(state: Record, bar: Record) -> None:
 
 
 @lean_kernel
-def _run(states: Records, clouds: Clouds, rows: Rows, bars: Records, options: Records, out: Table) -> None:
-    """Unlike the other filters, this one sees every bar, and writes on it what they need."""
+def run(states: Records, bars: Records, out: Table) -> None:
+    """Filters each bar, fills its row of `out`, and writes on the bar what the later filters need."""
     for i in range(len(bars)):
-        bar, state = bars[i], states[rows[i]]
+        bar, state = bars[i], states[bars[i].instrument]
         state.still_exposure += 0.0 if state.started else bar.exposure
         if bar.exposure > 0 and (state.started or bar.move != 0 or state.warm_rate > 0):
             if not state.started or state.in_tick_time != bar.in_tick_time:
@@ -173,4 +185,6 @@ def _run(states: Records, clouds: Clouds, rows: Rows, bars: Records, options: Re
         out[i, LEVEL], out[i, LEVEL_SD], out[i, STEP] = state.level, state.level_sd, state.step
 
 
-FILTER = LiveFilter(STATE, _run)
+def has_started(state: Record) -> bool:
+    """Whether it has found the scale of the returns."""
+    return bool(state["started"])

@@ -2,6 +2,7 @@
 
 import math
 
+from tickvol_kernels.live.interface import WarmStart
 from tickvol_kernels.live.records import LEARNING, TAILS, Record, clamp, floats
 from tickvol_kernels.numerics.jit import lean_kernel
 
@@ -64,3 +65,8 @@ def scale(state: Record, bar: Record) -> tuple[float, float]:
         return 1.0, 0.0
     gain = prior / (prior + state.doubt / (state.modelled * state.modelled))
     return 1 + gain * (clamp(state.realised / state.modelled, 0.05, 4.0) - 1), prior * (1 - gain) * gain
+
+
+def start_warm(state: Record, start: WarmStart) -> None:
+    if start["tail_weight"] is not None:
+        state["tail_excess"] = start["tail_weight"] - PRIOR_TAIL_WEIGHT

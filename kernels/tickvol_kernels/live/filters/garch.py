@@ -11,17 +11,20 @@ recursive quasi-maximum likelihood. A return that is partly noise moves the vari
 
 import math
 
-from tickvol_kernels.live.filters.interface import (
+from tickvol_kernels.live.filters.interface import Clouds, LiveFilter, Rows
+from tickvol_kernels.live.records import (
     EXTRAS,
     LEVEL,
     LEVEL_SD,
     STEP,
-    Clouds,
-    LiveFilter,
-    Rows,
+    Record,
+    Records,
     Table,
+    clamp,
+    floats,
+    integers,
+    layout,
 )
-from tickvol_kernels.live.records import Record, Records, clamp, floats, integers, layout
 from tickvol_kernels.models.garch_family import MEAN_SIZE, Recursion, next_variance
 from tickvol_kernels.numerics.jit import lean_kernel
 
@@ -150,10 +153,15 @@ def _run(states: Records, rows: Rows, bars: Records, out: Table, kind: int) -> N
             out[i, EXTRAS + 2] = gamma
 
 
-def garch_filter(kind: int, extras: tuple[str, ...]) -> LiveFilter:
+def _filter(kind: int, extras: tuple[str, ...]) -> LiveFilter:
     """All three share one compiled kernel."""
 
     def run(states: Records, clouds: Clouds, rows: Rows, bars: Records, options: Records, out: Table) -> None:
         _run(states, rows, bars, out, kind)
 
-    return LiveFilter(STATE, run, extras)
+    return LiveFilter(state=STATE, run=run, extras=extras)
+
+
+GARCH_FILTER = _filter(GARCH, ("alpha", "beta"))
+GJR_FILTER = _filter(GJR, ("alpha", "beta", "gamma"))
+EGARCH_FILTER = _filter(EGARCH, ("alpha", "beta", "gamma"))

@@ -8,17 +8,20 @@ import math
 
 import numpy as np
 
-from tickvol_kernels.live.filters.interface import (
+from tickvol_kernels.live.filters.interface import Clouds, LiveFilter, Rows
+from tickvol_kernels.live.records import (
     EXTRAS,
     LEVEL,
     LEVEL_SD,
     STEP,
-    Clouds,
-    LiveFilter,
-    Rows,
+    Record,
+    Records,
     Table,
+    clamp,
+    floats,
+    integers,
+    layout,
 )
-from tickvol_kernels.live.records import Record, Records, clamp, floats, integers, layout
 from tickvol_kernels.models.jump_trend import Dynamics
 from tickvol_kernels.numerics.checks import Floats
 from tickvol_kernels.numerics.jit import kernel, lean_kernel
@@ -128,4 +131,4 @@ def _run(states: Records, clouds: Clouds, rows: Rows, bars: Records, options: Re
             _observe(states[rows[i]], bars[i], spare, out[i])
 
 
-FILTER = LiveFilter(STATE, _run, ("price", "trend", "trend_sd", "jump_probability"))
+FILTER = LiveFilter(state=STATE, run=_run, extras=("price", "trend", "trend_sd", "jump_probability"))

@@ -10,25 +10,28 @@ import math
 import numpy as np
 
 from tickvol_kernels.live.factors.scale import TAIL_SCALE
-from tickvol_kernels.live.filters.interface import (
+from tickvol_kernels.live.filters.interface import Clouds, LiveFilter, Rows
+from tickvol_kernels.live.records import (
     EXTRAS,
     LEVEL,
     LEVEL_SD,
     STEP,
-    Clouds,
-    LiveFilter,
-    Rows,
+    Record,
+    Records,
     Table,
+    clamp,
+    floats,
+    integers,
+    layout,
 )
-from tickvol_kernels.live.records import Record, Records, clamp, floats, integers, layout
 from tickvol_kernels.numerics.checks import Floats
 from tickvol_kernels.numerics.jit import lean_kernel
 from tickvol_kernels.numerics.random import stream
 from tickvol_kernels.numerics.simd import LANES, load, store
 from tickvol_kernels.steps.cusum import WATCH_SIZE
 from tickvol_kernels.steps.liu_west import cloud as particles
+from tickvol_kernels.steps.liu_west import priors, sweeps
 from tickvol_kernels.steps.liu_west import step as steps
-from tickvol_kernels.steps.liu_west import sweeps
 from tickvol_kernels.steps.liu_west.cloud import PARAMETERS, STATE, Cloud, Observation
 from tickvol_kernels.steps.liu_west.memory import Memory, new_memory
 from tickvol_kernels.steps.liu_west.step import Method, Work
@@ -165,13 +168,20 @@ def _run(
     _follow(states, clouds, rows, bars, options, out, method, prior, memory, work, spare)
 
 
-def learning_filter(kind: int, prior: Floats) -> LiveFilter:
+def _filter(kind: int, prior: Floats) -> LiveFilter:
     """A filter that learns each parameter whose prior has a spread."""
     learnt = PARAMETERS + np.flatnonzero(prior[1, PARAMETERS:])
     method = Method(kind, learnt, prior[1] * _FLOOR, _KEPT, 0.5, SYSTEMATIC, 0.0)
     return LiveFilter(
-        _STATE,
-        functools.partial(_run, method, prior, new_memory(0, 0)),
+        state=_STATE,
+        run=functools.partial(_run, method, prior, new_memory(0, 0)),
         extras=_EXTRAS if kind == steps.HESTON else _EXTRAS[:-1],
         cloud_rows=prior.shape[1],
     )
+
+
+_HESTON_PRIOR = priors.HESTON.copy()
+_HESTON_PRIOR[:, sweeps.DRIFT] = 0  # A bar cannot show the drift.
+
+LIU_WEST = _filter(steps.SV, priors.SV)  # It learns the level, persistence and volatility of volatility.
+HESTON = _filter(steps.HESTON, _HESTON_PRIOR)

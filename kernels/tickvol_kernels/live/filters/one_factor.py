@@ -7,17 +7,20 @@ import functools
 import math
 
 from tickvol_kernels.live.factors import scale as model
-from tickvol_kernels.live.filters.interface import (
+from tickvol_kernels.live.filters.interface import Clouds, LiveFilter, Rows
+from tickvol_kernels.live.records import (
     EXTRAS,
     LEVEL,
     LEVEL_SD,
     STEP,
-    Clouds,
-    LiveFilter,
-    Rows,
+    Record,
+    Records,
     Table,
+    clamp,
+    floats,
+    integers,
+    layout,
 )
-from tickvol_kernels.live.records import Record, Records, clamp, floats, integers, layout
 from tickvol_kernels.numerics.jit import lean_kernel
 from tickvol_kernels.steps.quadrature import condition_lagged, condition_linear
 
@@ -102,6 +105,11 @@ def _run(
     _sweep(kind, states, rows, bars, out)
 
 
-def one_factor_filter(kind: int) -> LiveFilter:
+def _filter(kind: int) -> LiveFilter:
     extras = ("jump_probability",) if kind == WITH_JUMPS else ()
-    return LiveFilter(_STATE, functools.partial(_run, kind), extras=extras)
+    return LiveFilter(state=_STATE, run=functools.partial(_run, kind), extras=extras)
+
+
+GAUSSIAN_LINEAR = _filter(LINEAR)  # The published filter. Linear in the return, it learns only by leverage.
+SVL = _filter(LAGGED)  # Leverage that acts on the next step, with normal shocks.
+SVLJ = _filter(WITH_JUMPS)  # The same with jumps, whose rate and size it learns.

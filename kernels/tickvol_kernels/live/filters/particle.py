@@ -7,17 +7,22 @@ Its posterior may take any shape, and its tails and scale are its own.
 import math
 
 from tickvol_kernels.live.factors import scale as model
-from tickvol_kernels.live.filters.interface import (
+from tickvol_kernels.live.filters.interface import Clouds, LiveFilter, Rows
+from tickvol_kernels.live.records import (
+    BAD_RETURN,
     EXTRAS,
     LEVEL,
     LEVEL_SD,
+    SHIFT,
     STEP,
-    Clouds,
-    LiveFilter,
-    Rows,
+    Record,
+    Records,
     Table,
+    floats,
+    integers,
+    layout,
+    new_event,
 )
-from tickvol_kernels.live.records import Record, Records, floats, integers, layout
 from tickvol_kernels.numerics.jit import lean_kernel
 from tickvol_kernels.steps import sv_particles as cloud
 from tickvol_kernels.steps.cusum import WATCH_SIZE
@@ -35,8 +40,7 @@ STATE = layout(
     ("watch", "<f8", (WATCH_SIZE,)),
     *model.FIELDS,
 )
-EXTRA_NAMES = ("ess", "cusum", "_alarm", "_gated", "_tail_probability", "_sigmas")
-ESS, CUSUM, ALARM, GATED, TAIL_PROBABILITY, SIGMAS = range(EXTRAS, EXTRAS + len(EXTRA_NAMES))
+ESS, CUSUM, ALARM, GATED, TAIL_PROBABILITY, SIGMAS = range(EXTRAS, EXTRAS + 6)
 
 
 @lean_kernel
@@ -117,4 +121,28 @@ def _run(states: Records, clouds: Clouds, rows: Rows, bars: Records, options: Re
     _sweep(states, clouds, rows, bars, options, out, cloud.new_scratch(clouds.shape[2]))
 
 
-FILTER = LiveFilter(STATE, _run, extras=EXTRA_NAMES, cloud_rows=2)
+@lean_kernel
+def add_events(bars: Records, out: Table, options: Records, events: Records, cursors: Records) -> None:
+    """Appends the gate's and CUSUM's events, each placed before its bar's estimate."""
+    cursor = cursors[0]
+    for i in range(len(bars)):
+        bar = bars[i]
+        cursor.bars, cursor.instrument = i, bar.instrument
+        if bar.exposure > 0 and bar.started and out[i, GATED] > 0:
+            event = new_event(events, cursor, BAD_RETURN, bar.end_ns)
+            event.price, event.log_return = bar.price, bar.move
+            event.sigmas, event.tail_probability = out[i, SIGMAS], out[i, TAIL_PROBABILITY]
+        if bar.exposure > 0 and bar.started and abs(out[i, ALARM]) > 0:
+            event = new_event(events, cursor, SHIFT, bar.end_ns)
+            event.cusum, event.threshold = out[i, CUSUM], options[bar.instrument].cusum_threshold
+    cursor.bars = len(bars)
+
+
+FILTER = LiveFilter(
+    state=STATE,
+    run=_run,
+    extras=("ess", "cusum"),
+    unpublished=SIGMAS - CUSUM,
+    cloud_rows=2,
+    start_warm=model.start_warm,
+)

@@ -1,22 +1,26 @@
 """The forecast layer: for each bar, the headline level and a forecast for each of a ladder of horizons."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from tickvol_kernels.live.filters.interface import LEVEL, LEVEL_SD, STEP
 from tickvol_kernels.live.forecast import blend, measures, scorecard
 from tickvol_kernels.live.forecast.blend import OVERLAP
 from tickvol_kernels.live.forecast.horizons import INNER, OUTER, VARIANCE, Floats
 from tickvol_kernels.live.forecast.measures import GAUSSIAN, PARTICLE
+from tickvol_kernels.live.interface import Stage, WarmStart
 from tickvol_kernels.live.records import (
     HORIZONS,
     LEARNING,
+    LEVEL,
+    LEVEL_SD,
     MEDIAN,
     NOISE,
     RUNGS,
     SECOND,
+    STEP,
     Record,
     Records,
     clamp,
@@ -36,10 +40,11 @@ _FALSE_START_AGES, _FALSE_START_RATIO = (300.0, 600.0, 1_200.0, 2_400.0), 12.0
 _WARM_BARS, _WARM_RETURNS, _WARM_SECONDS, _WARM_BARS_IF_BRIEF = 20, 5, 60.0, 500
 
 RUNG = layout(*measures.FIELDS, *blend.FIELDS, *scorecard.FIELDS)
-OUTLOOK = layout(
-    *integers("warm broken bars end_ns last_trade_ns"),
+STATE = layout(
+    *integers("warm bars end_ns last_trade_ns"),
     *floats("open_seconds progress last_path last_median last_rate unmeasured unmeasured_median"),
     ("ladder", "<f8", (3, RUNGS)),  # the latest
+    ("horizons", RUNG, (RUNGS,)),
 )
 # The per-second figures are NaN until the price has moved.
 RESULT = layout(
@@ -214,7 +219,6 @@ def describe_filter(
 @lean_kernel
 def forecast_bars(
     outlooks: Records,
-    rungs: Records,
     bars: Records,
     gaussian: Floats,
     particle: Floats,
@@ -229,7 +233,8 @@ def forecast_bars(
     withheld = 0
     for i in range(len(bars)):
         bar, result = bars[i], results[i]
-        outlook, states = outlooks[bar.instrument], rungs[bar.instrument]
+        outlook = outlooks[bar.instrument]
+        states = outlook.horizons
         _take_in(outlook, states, bar, named[i, LEVEL] > 0)
         result.instrument, result.ts_ns, result.last_trade_ns = bar.instrument, bar.end_ns, bar.last_trade_ns
         result.price, result.log_return = bar.price, bar.log_return
@@ -263,3 +268,40 @@ def forecast_bars(
             for rung in range(RUNGS):
                 ladders[i, row, rung] = outlook.ladder[row, rung] if result.rate > 0 else math.nan
     return withheld
+
+
+class Latest(NamedTuple):
+    """An instrument's forecasts as of its last bar."""
+
+    end_ns: int
+    last_trade_ns: int
+    progress: float
+    ladder: Floats
+
+
+def latest(state: Record) -> Latest | None:
+    """None before the first bar."""
+    if not state["bars"]:
+        return None
+    return Latest(
+        int(state["end_ns"]), int(state["last_trade_ns"]), float(state["progress"]), state["ladder"]
+    )
+
+
+def scores(state: Record) -> list[tuple[float, int, float, float, float]]:
+    """For each horizon that has been scored: its seconds, forecasts, loss and shares outside both bands."""
+    columns = (
+        state["horizons"][name].tolist() for name in ("scored", "loss", "outside_inner", "outside_outer")
+    )
+    return [row for row in zip(HORIZONS, *columns, strict=True) if row[1]]
+
+
+def is_warm(state: Record) -> bool:
+    return bool(state["progress"] >= 1)
+
+
+def _start_warm(state: Record, start: WarmStart) -> None:
+    state["warm"] = 1
+
+
+STAGE = Stage(state=STATE, start_warm=_start_warm)

@@ -1,1 +1,13 @@
-"""From raw trades to returns: ordering, cleaning, sampling, noise and season."""
+"""From raw trades to bars. `tape` takes each trade through the stages, which are, in order:
+
+    reorder   sorts trades within a window, if the instrument has one
+    ids       drops duplicates
+    order     drops late trades, and holds leaps in time
+    screen    holds leaps in price
+    prices    smooths out bounce
+    bars      samples on the instrument's clock
+    noise     pools bars until their move stands out from the noise
+
+A constant here is "derived" from a formula, "tuned" on the eight markets of docs/accuracy.md and on simulated
+ticks, or "chosen" as a round limit on which results barely depend.
+"""

@@ -53,7 +53,7 @@ class Replay:
             spans = [ticks.spans[symbol] for symbol in self.symbols]
             self._marks = Marks(plan.every_ns, spans, [each.calendar for each in settings])
         warm_up({id(each): each for each in settings}.values())
-        self.engine = Engine(plan.instruments, lambda _: "replay", plan.horizon_ns)
+        self.engine = Engine(plan.instruments, plan.horizon_ns, epoch="replay")
 
     def steps(self) -> Iterator[tuple[Output, int]]:
         """The engine's output for each batch, with the batch's length."""

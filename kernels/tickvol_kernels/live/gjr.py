@@ -1,5 +1,0 @@
-"""`gjr` on the stream."""
-
-from tickvol_kernels.live.filters.garch import GJR, garch_filter
-
-FILTER = garch_filter(GJR, ("alpha", "beta", "gamma"))
