@@ -5,7 +5,7 @@ import runpy
 
 import hiredis
 
-from tickvol.store.connection import Connection, Unavailable
+from tickvol.store.connections.connection import Connection, Unavailable
 
 
 class Thin(asyncio.Protocol):

@@ -4,8 +4,9 @@ import pytest
 
 from tests.support.in_process import caught_up, inside, market, send, until, working_store
 from tickvol.settings import Settings
-from tickvol.store import Store, StoreError, admission
+from tickvol.store import Store, StoreError
 from tickvol.store.keys import ServiceKeys
+from tickvol.store.log import admission
 
 pytestmark = pytest.mark.anyio
 

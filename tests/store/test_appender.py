@@ -8,7 +8,7 @@ from tests.support.in_process import inside, market, part, send, until
 from tickvol.core.batch import RECORD, Kind, TickBatch
 from tickvol.settings import Settings
 from tickvol.store import Store, StoreError
-from tickvol.store.formats import open_entry
+from tickvol.store.formats import decode_entry
 from tickvol.store.keys import PartitionKeys, partition_of
 
 pytestmark = pytest.mark.anyio
@@ -33,7 +33,7 @@ def logged(store):
     count = store.membership.partitions
     with inside(store) as client:
         entries = [entry for i in range(count) for entry in client.xrange(PartitionKeys(i, count).log)]
-    return [open_entry(fields[b"data"], "the test") for _, fields in entries]
+    return [decode_entry(fields[b"data"], "the test") for _, fields in entries]
 
 
 @pytest.mark.parametrize("partitions", [1, 4])

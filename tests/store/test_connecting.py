@@ -13,10 +13,10 @@ from tests.support.stores import RedisServer
 from tickvol.errors import StateError, TickvolError
 from tickvol.settings import Settings
 from tickvol.store import Store, formats
-from tickvol.store.address import Address
-from tickvol.store.client import Client, Script
-from tickvol.store.commit import Commit
+from tickvol.store.connections.address import Address
+from tickvol.store.connections.client import Client, Script
 from tickvol.store.keys import PartitionKeys, ServiceKeys, partition_of
+from tickvol.store.state.commit import Commit
 
 pytestmark = pytest.mark.anyio
 needs_tls = pytest.mark.skipif(
@@ -271,7 +271,7 @@ async def test_a_store_keeps_its_number_of_partitions(tmp_path):
 
 
 async def test_a_newer_store_is_refused_before_anything_is_written(tmp_path):
-    newer = formats.Format("L", "layout", formats.Layout, version=2).seal(formats.Layout(4))
+    newer = formats.Format("L", "layout", formats.Layout, version=2).encode(formats.Layout(4))
     with RedisServer(tmp_path) as server, server.client() as client:
         client.set(ServiceKeys.layout, newer)
         with pytest.raises(StateError, match="layout of the store has version 2, from a newer tickvol"):

@@ -10,7 +10,8 @@ import pytest
 from tests.support.in_process import caught_up, inside, market, part, published, send, until, working_store
 from tickvol.errors import TickvolError
 from tickvol.settings import Settings
-from tickvol.store import Store, witness
+from tickvol.store import Store
+from tickvol.store.embedded import witness
 
 pytestmark = pytest.mark.anyio
 

@@ -21,7 +21,7 @@ pytestmark = pytest.mark.anyio
 
 HOLD_OPEN = """
 import asyncio, pathlib, sys
-from tickvol.store.embedded import EmbeddedServer
+from tickvol.store.embedded.server import EmbeddedServer
 async def main():
     async with EmbeddedServer(pathlib.Path(sys.argv[1]), sys.argv[2]) as server:
         print(server._server.pid, server._watchdog.pid, flush=True)

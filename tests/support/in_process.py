@@ -15,7 +15,7 @@ from tests.support.service import running_worker
 from tickvol.core.batch import RECORD, TickBatch
 from tickvol.settings import Settings
 from tickvol.store import Store, StoreError
-from tickvol.store.batches import select
+from tickvol.store.log.batches import select
 
 START_NS = 1_600_000_000 * 10**9
 BARS = {"*": {"clock": "ticks:10"}}

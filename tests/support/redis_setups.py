@@ -11,7 +11,7 @@ import redis
 
 from tests.support.service import Process, free_port, wait_until
 from tests.support.stores import RedisServer
-from tickvol.store.embedded import server_binary
+from tickvol.store.embedded.server import server_binary
 
 BINARY = shutil.which("redis-server")  # Without it, the embedded server's is used.
 

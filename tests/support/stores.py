@@ -14,7 +14,7 @@ class RedisServer(Process):
     """Keyword options are the server's own, with underscores for dashes."""
 
     def __init__(self, folder, binary=None, **options):
-        from tickvol.store.embedded import server_binary
+        from tickvol.store.embedded.server import server_binary
 
         self.folder = Path(folder)
         self.folder.mkdir(parents=True, exist_ok=True)

@@ -100,7 +100,7 @@ def test_sigterm_with_subscribers_still_open_saves_state_and_leaves_nothing_runn
     with RedisServer(service.data_dir) as server, server.client() as client:
         keys = PartitionKeys(0, 1)
         offset = formats.position(client.hget(keys.head, "last"))
-        assert [formats.SNAPSHOT.open(data, "").at for data in client.hvals(keys.snapshots)] == [offset] * 2
+        assert [formats.SNAPSHOT.decode(data, "").at for data in client.hvals(keys.snapshots)] == [offset] * 2
 
 
 @pytest.mark.parametrize(

@@ -24,7 +24,7 @@ from tickvol.engine import Engine
 from tickvol.errors import StateError, TickvolError
 from tickvol.settings import Settings
 from tickvol.store import Store
-from tickvol.store.commit import Commit
+from tickvol.store.state.commit import Commit
 from tickvol.worker import Worker, compiler
 from tickvol.worker.instruments import Instruments
 

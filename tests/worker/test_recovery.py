@@ -21,10 +21,10 @@ from tests.support.stores import RedisServer
 from tickvol.errors import StateError
 from tickvol.settings import Settings
 from tickvol.store import Store, StoreError, formats
-from tickvol.store.client import cancel
-from tickvol.store.commit import Commit
+from tickvol.store.connections.client import cancel
 from tickvol.store.keys import PartitionKeys, partition_of
-from tickvol.store.partition import Fenced
+from tickvol.store.state.commit import Commit
+from tickvol.store.state.partition import Fenced
 from tickvol.worker import Worker, upkeep
 
 pytestmark = pytest.mark.anyio
@@ -58,7 +58,7 @@ async def test_replay_from_snapshots_of_different_ages_publishes_nothing_twice(t
                     await send(store, part(ticks, at, at + 20))
                     await asyncio.sleep(0.002)
             with inside(store) as client:
-                ages |= {formats.SNAPSHOT.open(data, "").at for data in client.hvals(KEYS.snapshots)}
+                ages |= {formats.SNAPSHOT.decode(data, "").at for data in client.hvals(KEYS.snapshots)}
         assert len(ages) > 2
         assert {symbol: await published(store, symbol) for symbol in ticks.symbols} == undisturbed(ticks)
 
@@ -97,7 +97,7 @@ async def test_an_unreadable_snapshot_is_named_and_never_overwritten(tmp_path, f
     async with Store.open(settings) as store:
         with inside(store) as client:
             good = client.hget(KEYS.snapshots, "A")
-            newer = formats.Format("S", "", formats.Snapshot, 2).seal(formats.SNAPSHOT.open(good, "A"))
+            newer = formats.Format("S", "", formats.Snapshot, 2).encode(formats.SNAPSHOT.decode(good, "A"))
             client.hset(KEYS.snapshots, "A", bad := good[:-1] if fault == "is damaged" else newer)
             async with running_worker(store, settings):
                 await send(store, part(ticks, 200, 400))

@@ -96,7 +96,9 @@ async def test_a_deleted_instrument_leaves_nothing_and_comes_back_in_the_announc
         assert not await store.commands.forget("A")
         assert list(await store.activity()) == list(await store.current("AB")) == ["B"]
         with inside(store) as client:
-            assert not any(client.hexists(key, "A") for key in (KEYS.snapshots, KEYS.reports, KEYS.outlooks))
+            assert not any(
+                client.hexists(key, "A") for key in (KEYS.snapshots, KEYS.reports, KEYS.forecast_states)
+            )
             assert not client.exists(KEYS.history("A"))
         with pytest.raises(TickvolError, match="clock"):
             await store.commands.configure("C", {"clock": "sundial"})

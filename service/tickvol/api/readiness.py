@@ -5,7 +5,7 @@ import time
 
 from tickvol.api.feed.hub import STORE_PATIENCE_SECONDS
 from tickvol.store import Status, Store, StoreError
-from tickvol.store.connection import Unavailable
+from tickvol.store.connections.connection import Unavailable
 from tickvol.store.health import PROCESSING, public
 
 # All tuned.

@@ -22,7 +22,7 @@ from tickvol.core.threads import in_background, still_working
 from tickvol.errors import TickvolError
 from tickvol.settings import Settings
 from tickvol.store import Store
-from tickvol.store.client import cancel
+from tickvol.store.connections.client import cancel
 
 log = logging.getLogger("tickvol")
 

@@ -27,7 +27,7 @@ def command(
     """
     from tickvol.errors import TickvolError
     from tickvol.settings import Settings
-    from tickvol.store import backup
+    from tickvol.store.embedded import backup
 
     if data_dir is None and url is None:
         settings = Settings.load()

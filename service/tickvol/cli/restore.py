@@ -18,7 +18,7 @@ def command(
     import shlex
 
     from tickvol.settings import Settings
-    from tickvol.store.backup import restore
+    from tickvol.store.embedded.backup import restore
 
     folder = data_dir or Settings.load().data_dir
     logging.getLogger("tickvol").addHandler(logging.NullHandler())  # The line below says what the log would.

@@ -7,7 +7,7 @@ from collections import defaultdict
 from dataclasses import dataclass
 from itertools import accumulate, chain
 
-from tickvol.store.client import Client, Script, together
+from tickvol.store.connections.client import Client, Script, together
 from tickvol.store.keys import PartitionKeys, ServiceKeys
 
 _COUNT = Script("count", flags="allow-oom")

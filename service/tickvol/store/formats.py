@@ -1,4 +1,4 @@
-"""How values are stored. Each is sealed:
+"""How values are stored. Each is encoded:
 
     offset  size  field
     0       1     a letter for its kind
@@ -51,18 +51,18 @@ class Format(Generic[_T]):
         self._name, self._version, self._large = name, version, large
         self._label = letter.encode() + bytes([version])
         self._label_sum = zlib.crc32(self._label)
-        self._decode = msgspec.msgpack.Decoder(shape).decode
+        self._parse = msgspec.msgpack.Decoder(shape).decode
 
     def holds(self, data: bytes) -> bool:
         return data[:1] == self._label[:1]
 
-    def seal(self, value: _T) -> bytes:
+    def encode(self, value: _T) -> bytes:
         body = _encode(value)
         if len(body) > self._large:
             body = zstandard.compress(body, _LEVEL)
         return self._label + zlib.crc32(body, self._label_sum).to_bytes(4, "little") + body
 
-    def open(self, data: bytes, owner: object) -> _T:
+    def decode(self, data: bytes, owner: object) -> _T:
         """The value, or a StateError that names it and its owner."""
         label, body = data[:2], memoryview(data)[6:]
         if len(data) < 6 or zlib.crc32(body, zlib.crc32(label)) != int.from_bytes(data[2:6], "little"):
@@ -75,7 +75,7 @@ class Format(Generic[_T]):
                 f"this one reads version {self._version}"
             )
         try:
-            return self._decode(zstandard.decompress(body) if body[:4] == zstandard.FRAME_HEADER else body)
+            return self._parse(zstandard.decompress(body) if body[:4] == zstandard.FRAME_HEADER else body)
         except (ValueError, RecursionError, MemoryError, zstandard.ZstdError):
             raise self.damaged(owner, "it cannot be decoded") from None
 
@@ -92,7 +92,7 @@ class Ticks(Struct, array_like=True, gc=False):
     records: bytes
 
 
-class Order(Struct):
+class Command(Struct):
     """A log entry that is not ticks. `renumber` follows a loss of data, and is for every instrument."""
 
     action: Literal["configure", "forget", "renumber"]
@@ -153,27 +153,27 @@ ACTIVITY_ROW = np.dtype(
 
 LAYOUT = Format("L", "layout", Layout)
 TICKS = Format("T", "log entry", Ticks, large=16_384)
-ORDER = Format("O", "log entry", Order)
+COMMAND = Format("O", "log entry", Command)
 REPLY = Format("Y", "reply", Reply)
 INSTRUMENT = Format("I", "record", Instrument)
 SNAPSHOT = Format("S", "snapshot", Snapshot, large=4_096)
 CHUNK = Format("M", "message", Chunk)
 CHUNKS = Format("F", "feed", list[Chunk])
 ACTIVITY = Format("A", "activity table", ActivityRows, large=65_536)
-OUTLOOK = Format("U", "outlook", bytes)
+FORECAST_STATE = Format("U", "forecast state", bytes)
 REPORT = Format("R", "report", InstrumentReport)
 TEXT = Format("X", "note", str)
 PRESENCE = Format("P", "presence", Presence)
 
 
-def seal_ticks(batch: TickBatch) -> bytes:
-    return TICKS.seal(Ticks(batch.symbols, batch.records.tobytes()))
+def encode_ticks(batch: TickBatch) -> bytes:
+    return TICKS.encode(Ticks(batch.symbols, batch.records.tobytes()))
 
 
-def open_entry(data: bytes, owner: object) -> TickBatch | Order:
-    if ORDER.holds(data):
-        return ORDER.open(data, owner)
-    ticks = TICKS.open(data, owner)
+def decode_entry(data: bytes, owner: object) -> TickBatch | Command:
+    if COMMAND.holds(data):
+        return COMMAND.decode(data, owner)
+    ticks = TICKS.decode(data, owner)
     if len(ticks.records) % RECORD.itemsize:
         raise TICKS.damaged(owner, "it ends within a tick")
     records = np.frombuffer(ticks.records, RECORD)
@@ -182,8 +182,8 @@ def open_entry(data: bytes, owner: object) -> TickBatch | Order:
     return TickBatch(ticks.symbols, records)
 
 
-def open_activity(data: bytes, owner: object) -> tuple[ActivityRows, NDArray[Any]]:
-    part = ACTIVITY.open(data, owner)
+def decode_activity(data: bytes, owner: object) -> tuple[ActivityRows, NDArray[Any]]:
+    part = ACTIVITY.decode(data, owner)
     if len(part.rows) != len(part.symbols) * ACTIVITY_ROW.itemsize:
         raise ACTIVITY.damaged(owner, "its rows do not match its symbols")
     return part, np.frombuffer(part.rows, ACTIVITY_ROW)

@@ -6,7 +6,7 @@ import time
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from tickvol.store.connection import Full, StoreError, Unavailable
+from tickvol.store.connections.connection import Full, StoreError, Unavailable
 
 log = logging.getLogger("tickvol.store")
 

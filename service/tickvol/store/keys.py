@@ -49,7 +49,7 @@ class PartitionKeys:
         self.instruments = f"{prefix}:instruments"
         self.snapshots = f"{prefix}:snapshots"
         self.estimates = f"{prefix}:estimates"
-        self.outlooks = f"{prefix}:outlooks"
+        self.forecast_states = f"{prefix}:outlooks"
         self.reports = f"{prefix}:reports"
         self.faults = f"{prefix}:faults"
         self.successors = f"{prefix}:successors"  # the epoch announced when the symbol was deleted

@@ -8,10 +8,10 @@ from contextlib import suppress
 
 from tickvol.errors import StateError, TickvolError
 from tickvol.settings import Settings
-from tickvol.store.client import Client, Script
+from tickvol.store.connections.client import Client, Script
 from tickvol.store.formats import LAYOUT, PRESENCE, Layout, Presence
 from tickvol.store.keys import ServiceKeys
-from tickvol.store.partition import LEASE_SECONDS
+from tickvol.store.state.partition import LEASE_SECONDS
 
 _PRESENCE = Script("presence", flags="allow-oom")
 _KEYS = (ServiceKeys.layout, ServiceKeys.withdrawals, ServiceKeys.processes)
@@ -40,7 +40,7 @@ class Membership:
     async def join(self) -> None:
         """Takes the number of partitions from the store, which keeps the one that it was first given."""
         if stored := await self._client.call(ServiceKeys.slot, "GET", ServiceKeys.layout):
-            LAYOUT.open(stored, "the store")  # Nothing may be written to a store that cannot be read.
+            LAYOUT.decode(stored, "the store")  # Nothing may be written to a store that cannot be read.
         await self.announce()
 
     async def announce(self, seconds: float = LEASE_SECONDS) -> None:
@@ -49,19 +49,19 @@ class Membership:
             ServiceKeys.slot,
             _PRESENCE,
             _KEYS,
-            LAYOUT.seal(Layout(self.partitions)),
+            LAYOUT.encode(Layout(self.partitions)),
             self.name,
-            PRESENCE.seal(self.own),
+            PRESENCE.encode(self.own),
             int(seconds * 1000),
             int(self.alone and not self._heard_at),
         )
-        stored = LAYOUT.open(layout, "the store").partitions
+        stored = LAYOUT.decode(layout, "the store").partitions
         if stored != self.partitions and (self._insists or self._heard_at):
             raise TickvolError(f"the store has {stored} partitions, which cannot change to {self.partitions}")
         self.partitions, self.live, now = stored, {}, time.monotonic()
         for name, presence in live:
             with suppress(StateError):
-                self.live[name.decode()] = PRESENCE.open(presence, "a process")
+                self.live[name.decode()] = PRESENCE.decode(presence, "a process")
         if self._heard_at and not self.alone and not known:
             self._steady_from = now + _STEADY_SECONDS
         if withdrawals != self._withdrawals or not known:

@@ -1,8 +1,8 @@
 """Checks that the store's user may do all that the process will ask, before any tick depends on it."""
 
-from tickvol.store.client import Client, Script, together
+from tickvol.store.connections.client import Client, Script, together
 from tickvol.store.keys import PartitionKeys, ServiceKeys
-from tickvol.store.tail import log_channel
+from tickvol.store.log.tail import log_channel
 
 _RIGHTS = Script("rights", flags="no-writes")
 _ACTIVITY = "The check of the store's rights"

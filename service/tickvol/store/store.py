@@ -9,23 +9,23 @@ from typing import Self
 
 from tickvol.errors import TickvolError
 from tickvol.settings import Settings
-from tickvol.store.address import Address
-from tickvol.store.appender import Appender
-from tickvol.store.channels import Channels
-from tickvol.store.client import Client, Script, cancel, persist, together
-from tickvol.store.commands import Commands
-from tickvol.store.connection import StoreError, Unavailable
+from tickvol.store.connections.address import Address
+from tickvol.store.connections.channels import Channels
+from tickvol.store.connections.client import Client, Script, cancel, retry, together
+from tickvol.store.connections.connection import StoreError, Unavailable
 from tickvol.store.counters import Counters
-from tickvol.store.embedded import EmbeddedServer
+from tickvol.store.embedded.server import EmbeddedServer
 from tickvol.store.formats import Presence
 from tickvol.store.health import STORE
 from tickvol.store.keys import PartitionKeys
-from tickvol.store.partition import Partition
+from tickvol.store.log.appender import Appender
+from tickvol.store.log.rounds import append_command
+from tickvol.store.log.writer import RENUMBER, Writer
 from tickvol.store.presence import Membership
-from tickvol.store.reader import Reader
 from tickvol.store.rights import check_rights
-from tickvol.store.rounds import append_order
-from tickvol.store.writer import RENUMBER, Writer
+from tickvol.store.state.commands import Commands
+from tickvol.store.state.partition import Partition
+from tickvol.store.state.reader import Reader
 
 log = logging.getLogger("tickvol.store")
 
@@ -139,7 +139,9 @@ class Store(Reader):
             "The store did not stop in good order and fsync was not 'always': instruments get new epochs"
         )
         self.counters.add("store_losses")
-        await together([append_order(writer, RENUMBER, self._patience) for writer in self._appender.writers])
+        await together(
+            [append_command(writer, RENUMBER, self._patience) for writer in self._appender.writers]
+        )
 
     def _one_partition_a_server(self) -> list[PartitionKeys]:
         return list({self._client.node(keys.slot): keys for keys in self._partitions}.values())
@@ -201,9 +203,9 @@ class Store(Reader):
 async def _first_contact(membership: Membership, patience: float) -> None:
     """A wrong address fails within moments, but a store that is loading its data gets longer."""
     try:
-        await persist(membership.join, min(patience, _FIRST_CONTACT_SECONDS))
+        await retry(membership.join, min(patience, _FIRST_CONTACT_SECONDS))
     except Unavailable as error:
         if "is not ready" not in str(error):
             raise
         log.info("Waiting, since %s", error)
-        await persist(membership.join, patience)
+        await retry(membership.join, patience)

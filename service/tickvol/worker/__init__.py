@@ -12,7 +12,7 @@ from tickvol.core.batch import TickBatch
 from tickvol.errors import StateError
 from tickvol.settings import Settings
 from tickvol.store import Store, StoreError
-from tickvol.store.client import cancel, persist
+from tickvol.store.connections.client import cancel, retry
 from tickvol.worker.activity import fair_length
 from tickvol.worker.compiler import Compiler
 from tickvol.worker.runner import Runner, Stuck
@@ -60,7 +60,7 @@ class Worker:
 
     async def _balance(self) -> None:
         membership = self._store.membership
-        await persist(membership.announce, faults=StoreError)
+        await retry(membership.announce, faults=StoreError)
         held = 0
         while True:
             self._clear_ended()
@@ -123,7 +123,7 @@ class Worker:
 
     def _share_history(self) -> None:
         if runners := self._runners:
-            lengths = np.concatenate([runner.instruments.roll.history_lengths() for runner in runners])
+            lengths = np.concatenate([runner.instruments.activity.history_lengths() for runner in runners])
             budget = self._settings.max_history * len(runners) // len(self._partitions)
             length = fair_length(lengths, budget, self._settings.history)
             for runner in runners:
@@ -137,7 +137,7 @@ class Worker:
             try:
                 await (await (await self._store.producer(None)).submit(batch))
             except StoreError:
-                runner.instruments.roll.ask_again()
+                runner.instruments.activity.ask_again()
 
         try:
             while True:

@@ -12,8 +12,8 @@ from numpy.typing import NDArray
 from tickvol.core.batch import RECORD, Kind, TickBatch
 from tickvol.core.spans import SECOND
 from tickvol.store import Activity
-from tickvol.store.commit import Commit
 from tickvol.store.formats import ACTIVITY_ROW
+from tickvol.store.state.commit import Commit
 from tickvol.worker import pace
 
 GRACE_SECONDS = 0.25
@@ -25,7 +25,7 @@ _NEW_ROW = astuple(Activity(0, 0, 0, 0, 0, 0, np.nan, 0.0, 0.0, np.nan, 0))
 _PART_WEIGHT = 32  # A reader spends about as long on one more part as on this many rows.
 
 
-class Roll:
+class ActivityTable:
     def __init__(self) -> None:
         self.symbols: list[str] = []
         self.slots: dict[str, int] = {}

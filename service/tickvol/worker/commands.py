@@ -12,7 +12,7 @@ from dataclasses import dataclass
 from tickvol.core.instruments import InstrumentSettings
 from tickvol.core.threads import in_background
 from tickvol.errors import TickvolError
-from tickvol.store.formats import Order, Reply
+from tickvol.store.formats import Command, Reply
 from tickvol.worker.compiler import Compiler
 from tickvol.worker.instruments import Instruments
 
@@ -32,23 +32,23 @@ class Commands:
         self._wake = wake
         self._pending: dict[str, _Pending] = {}
 
-    def forget(self, order: Order) -> None:
+    def forget(self, command: Command) -> None:
         count = 0
-        for symbol in (order.symbol, *order.others):
+        for symbol in (command.symbol, *command.others):
             self._reply(self._take_requests(symbol), Reply(False, "the instrument was deleted meanwhile"))
             count += self._instruments.forget(symbol)
-        self._reply([order.request], Reply(count > 0, count=count))
+        self._reply([command.request], Reply(count > 0, count=count))
 
-    async def configure(self, order: Order) -> None:
-        instruments, symbol = self._instruments, order.symbol
+    async def configure(self, command: Command) -> None:
+        instruments, symbol = self._instruments, command.symbol
         try:
-            overrides = instruments.overrides_after(symbol, order.changes)
+            overrides = instruments.overrides_after(symbol, command.changes)
             # Checking a calendar's name loads it, which takes seconds.
             settings = await in_background(lambda: instruments.settings_for(symbol, overrides))
         except TickvolError as error:
-            self._reply([order.request], Reply(False, str(error)))
+            self._reply([command.request], Reply(False, str(error)))
             return
-        requests = [*self._take_requests(symbol), order.request]
+        requests = [*self._take_requests(symbol), command.request]
         if not self._compiler.is_slow(settings):
             self._reply(requests, self._apply(symbol, overrides, settings))
         elif (reply := self._apply(symbol, overrides, instruments.running_settings(symbol))).done:

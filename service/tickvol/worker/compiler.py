@@ -9,7 +9,7 @@ from functools import partial
 from tickvol.core.instruments import InstrumentSettings
 from tickvol.core.threads import in_background
 from tickvol.engine import warm_up
-from tickvol.store.client import cancel
+from tickvol.store.connections.client import cancel
 
 log = logging.getLogger("tickvol.worker")
 

@@ -18,12 +18,12 @@ from tickvol.core.instruments import InstrumentSettings, InstrumentTable
 from tickvol.engine import Engine, are_trades, flag_stamped_ahead
 from tickvol.errors import StateError, TickvolError
 from tickvol.messages import Estimate, Event, InstrumentReport
-from tickvol.store.batches import merge, select
-from tickvol.store.commit import Commit
 from tickvol.store.formats import CHUNK, START, Instrument
 from tickvol.store.keys import PartitionKeys
-from tickvol.store.partition import Entry
-from tickvol.worker.activity import Roll
+from tickvol.store.log.batches import merge, select
+from tickvol.store.state.commit import Commit
+from tickvol.store.state.partition import Entry
+from tickvol.worker.activity import ActivityTable
 from tickvol.worker.upkeep import ENTRY_WORK, MESSAGE_WORK, StaleReports, Unsaved
 
 log = logging.getLogger("tickvol.worker")
@@ -50,7 +50,7 @@ class Instruments:
         self.estimates: dict[str, bytes] = {}
         self.faults: dict[str, str] = {}
         """Instruments that are set aside: their ticks are dropped, and their stored state is left alone."""
-        self.roll = Roll()
+        self.activity = ActivityTable()
         self.unsaved = Unsaved(keys.partitions)
         self.commit = Commit(keys)
         self.offset = self.committed = self.base = START
@@ -110,7 +110,7 @@ class Instruments:
     def take_commit(self, *, upkeep: bool) -> Commit:
         """Without `upkeep`, it holds only what the messages need."""
         for symbol in self.born:
-            self._enrol(symbol)
+            self._register(symbol)
         self.born = []
         work = self._publish()
         if self._entries:
@@ -141,10 +141,12 @@ class Instruments:
         if renumber:
             self._renumber(symbol)
         self.commit.instrument(symbol, self.records[symbol])
-        self.commit.outlook(symbol, self.engine.outlook(symbol))
+        self.commit.forecast_state(symbol, self.engine.outlook(symbol))
         self.commit.fault(symbol, None)
-        self.roll.row(symbol)["failed"] = 0
-        self.roll.update(self.commit, [symbol], self.roll.find([symbol]), self.engine.activity([symbol]))
+        self.activity.row(symbol)["failed"] = 0
+        self.activity.update(
+            self.commit, [symbol], self.activity.find([symbol]), self.engine.activity([symbol])
+        )
         self.save(symbol)
         self.report(symbol)
 
@@ -157,8 +159,8 @@ class Instruments:
     def configure(self, symbol: str, overrides: bytes, settings: InstrumentSettings) -> None:
         self.engine.configure(symbol, settings, self._epoch_for(symbol))
         self.records[symbol].overrides = overrides
-        if symbol not in self.roll.slots:
-            self._enrol(self.born.pop())
+        if symbol not in self.activity.slots:
+            self._register(self.born.pop())
         self.settle(symbol)
 
     def forget(self, symbol: str) -> bool:
@@ -170,7 +172,7 @@ class Instruments:
         self.estimates.pop(symbol, None)
         self.reports.symbols.pop(symbol, None)
         self.unsaved.discard(symbol)
-        self.roll.remove(symbol, self.commit)
+        self.activity.remove(symbol, self.commit)
         self.commit.remove(symbol)
         self.successors[symbol] = epoch = new_epoch()
         self.commit.reset(symbol, epoch)
@@ -184,27 +186,27 @@ class Instruments:
         expected = isinstance(error, TickvolError)
         self.faults[symbol] = fault = str(error) if expected else f"the engine failed on it: {error!r}"
         log.error("The instrument %r is set aside: %s", symbol, fault, exc_info=None if expected else error)
-        if symbol not in self.roll.slots:
+        if symbol not in self.activity.slots:
             self._epoch_for(symbol)
             self.born = [name for name in self.born if name != symbol]
-            self._enrol(symbol)
+            self._register(symbol)
         with suppress(Exception):
             self.engine.forget(symbol)
         self.unsaved.discard(symbol)
         self.reports.symbols.pop(symbol, None)
         self.commit.fault(symbol, fault)
-        self.commit.counts["instrument_failures"] += not self.roll.row(symbol)["failed"]
-        self.roll.mark_failed(self.commit, symbol)
+        self.commit.counts["instrument_failures"] += not self.activity.row(symbol)["failed"]
+        self.activity.mark_failed(self.commit, symbol)
 
     def _renumber(self, symbol: str) -> None:
         """The new epoch opens with the current estimate, so that a quiet instrument is not left without."""
         self.records[symbol].epoch = epoch = new_epoch()
         self.engine.renumber(symbol, epoch, 0)
         self.commit.reset(symbol, epoch)
-        self.roll.restart_history(symbol)
+        self.activity.restart_history(symbol)
         with suppress(KeyError, StateError):
             estimate = msgspec.json.decode(
-                CHUNK.open(self.estimates.pop(symbol), symbol).lines, type=Estimate
+                CHUNK.decode(self.estimates.pop(symbol), symbol).lines, type=Estimate
             )
             self._announce(symbol, [replace(estimate, epoch=epoch, seq=1)])
             self.engine.renumber(symbol, epoch, 1)
@@ -221,8 +223,8 @@ class Instruments:
             self.born.append(symbol)
         return self.records[symbol].epoch
 
-    def _enrol(self, symbol: str) -> None:
-        self.roll.add(symbol)
+    def _register(self, symbol: str) -> None:
+        self.activity.add(symbol)
         self.commit.instrument(symbol, self.records[symbol])
         if symbol in self.faults:
             self.commit.report(InstrumentReport(symbol, "failed", 0))
@@ -267,7 +269,7 @@ class Instruments:
             try:
                 if symbol not in self.faults:
                     self.reports.symbols[symbol] = None
-                    commit.outlook(symbol, self.engine.outlook(symbol))
+                    commit.forecast_state(symbol, self.engine.outlook(symbol))
             except Exception as error:
                 self.fail(symbol, error)
         if total:
@@ -285,12 +287,12 @@ class Instruments:
         batch, entries = merge(self._batches), self._entries
         self._batches, self._entries = [], []
         symbols = batch.symbols
-        slots = self.roll.find(symbols)
+        slots = self.activity.find(symbols)
         stored_at = np.array([entry.at[0] / 1000 for entry in entries])
-        self.roll.saw(slots, batch.records, stored_at.repeat([entry.ticks for entry in entries]))
+        self.activity.saw(slots, batch.records, stored_at.repeat([entry.ticks for entry in entries]))
         if self.faults or slots.min(initial=0) < 0:
-            running = [symbol in self.roll.slots and symbol not in self.faults for symbol in symbols]
+            running = [symbol in self.activity.slots and symbol not in self.faults for symbol in symbols]
             symbols, slots = list(compress(symbols, running)), slots[running]
         self.unsaved.add(symbols, self.committed, work + len(batch) + ENTRY_WORK * len(entries))
         if symbols:
-            self.roll.update(self.commit, symbols, slots, self.engine.activity(symbols))
+            self.activity.update(self.commit, symbols, slots, self.engine.activity(symbols))

@@ -12,9 +12,9 @@ from tickvol.core.instruments import InstrumentSettings
 from tickvol.core.threads import to_completion
 from tickvol.errors import StateError, TickvolError
 from tickvol.store import formats
-from tickvol.store.batches import merge, select
 from tickvol.store.formats import START, Instrument, Position
-from tickvol.store.partition import Entry, Partition, Saved
+from tickvol.store.log.batches import merge, select
+from tickvol.store.state.partition import Entry, Partition, Saved
 from tickvol.worker.compiler import Compiler
 from tickvol.worker.instruments import Instruments, flag_ahead
 
@@ -48,29 +48,29 @@ async def recover(partition: Partition, instruments: Instruments, compiler: Comp
             instruments.fail(symbol, error)
     running = [symbol for symbol in wanted if symbol not in instruments.faults]
     unsettled |= dict.fromkeys(was_failed.intersection(running), True)
-    if strayed := _strayed(instruments, running):
+    if diverged := _diverged(instruments, running):
         log.error(
             "%d instruments in partition %d, such as %r, get new epochs: replaying the log did not lead to "
             "what was published, so the settings or the version changed after a crash, or data is missing",
-            *(len(strayed), partition.index, strayed[0]),
+            *(len(diverged), partition.index, diverged[0]),
         )
-    instruments.roll.write_whole(instruments.commit)
-    return unsettled | dict.fromkeys(strayed, True)
+    instruments.activity.write_whole(instruments.commit)
+    return unsettled | dict.fromkeys(diverged, True)
 
 
 def _read_records(saved: Saved, instruments: Instruments) -> dict[str, InstrumentSettings]:
     wanted = {}
     for symbol, data in saved.instruments.items():
-        instruments.roll.add(symbol, saved.activity.get(symbol))
+        instruments.activity.add(symbol, saved.activity.get(symbol))
         instruments.records[symbol] = Instrument("", START)  # So that even a damaged one can be deleted.
         try:
-            instruments.records[symbol] = formats.INSTRUMENT.open(data, symbol)
+            instruments.records[symbol] = formats.INSTRUMENT.decode(data, symbol)
             wanted[symbol] = instruments.settings_for(symbol)
         except TickvolError as error:
             instruments.fail(symbol, error)
     for symbol, data in saved.successors.items():
         with suppress(StateError):
-            instruments.successors[symbol] = formats.TEXT.open(data, symbol)
+            instruments.successors[symbol] = formats.TEXT.decode(data, symbol)
     return wanted
 
 
@@ -82,7 +82,7 @@ async def _restore(partition: Partition, instruments: Instruments, symbols: list
             if data is None:
                 since[symbol] = instruments.records[symbol].born
                 continue
-            snapshot = formats.SNAPSHOT.open(data, symbol)
+            snapshot = formats.SNAPSHOT.decode(data, symbol)
             instruments.engine.restore(snapshot.state)
             since[symbol] = snapshot.at
         except Exception as error:
@@ -110,12 +110,12 @@ def _replay(entries: list[Entry], since: dict[str, Position], instruments: Instr
         instruments.run(batch, lambda _: None, careful=entries[0].after < instruments.careful_until)
 
 
-def _strayed(instruments: Instruments, symbols: list[str]) -> list[str]:
+def _diverged(instruments: Instruments, symbols: list[str]) -> list[str]:
     if not symbols:
         return []
-    slots, seen = instruments.roll.find(symbols), instruments.engine.activity(symbols)
-    instruments.roll.expect(slots, seen)
-    rows = instruments.roll.rows[slots]
+    slots, seen = instruments.activity.find(symbols), instruments.engine.activity(symbols)
+    instruments.activity.expect(slots, seen)
+    rows = instruments.activity.rows[slots]
     return [
         symbols[i] for i in np.flatnonzero((rows["seq"] != seen["seq"]) | (rows["ticks"] != seen["ticks"]))
     ]
@@ -125,9 +125,9 @@ def rescue(symbol: str, memory: Instruments, instruments: Instruments) -> None:
     """Carries over an instrument that the store has lost, from the state that was in this process."""
     instruments.engine.restore(memory.engine.snapshot(symbol))
     instruments.records[symbol] = Instrument("", instruments.offset, memory.records[symbol].overrides)
-    instruments.roll.add(symbol)
-    if symbol in memory.roll.slots:
-        instruments.roll.rows[instruments.roll.slots[symbol]] = memory.roll.row(symbol)
+    instruments.activity.add(symbol)
+    if symbol in memory.activity.slots:
+        instruments.activity.rows[instruments.activity.slots[symbol]] = memory.activity.row(symbol)
     if symbol in memory.estimates:
         instruments.estimates[symbol] = memory.estimates[symbol]
     instruments.settle(symbol, renumber=True)

@@ -15,11 +15,11 @@ from tickvol.core.instruments import InstrumentTable
 from tickvol.core.threads import to_completion
 from tickvol.errors import StateError
 from tickvol.store import Store
-from tickvol.store.batches import merge
-from tickvol.store.client import cancel
-from tickvol.store.commit import MOST_SYMBOLS, Commit
-from tickvol.store.formats import START, Order
-from tickvol.store.partition import Entry, Fenced, Partition
+from tickvol.store.connections.client import cancel
+from tickvol.store.formats import START, Command
+from tickvol.store.log.batches import merge
+from tickvol.store.state.commit import MOST_SYMBOLS, Commit
+from tickvol.store.state.partition import Entry, Fenced, Partition
 from tickvol.worker.commands import Commands
 from tickvol.worker.compiler import Compiler
 from tickvol.worker.instruments import Instruments
@@ -74,7 +74,7 @@ class Runner:
             return None
         now = time.time() + self.partition.writer.clock_offset
         # Senders get a moment to catch up after a restart, before bars are closed without their trades.
-        return self.instruments.roll.clock_records(now if time.monotonic() > self._clock_from else 0.0)
+        return self.instruments.activity.clock_records(now if time.monotonic() > self._clock_from else 0.0)
 
     async def run(self) -> None:
         """Works the partition until it is handed over or lost.
@@ -135,7 +135,7 @@ class Runner:
         self._unread.clear()
         self._unread_ticks = 0
         await _first_of(self._read(), self._consume())
-        instruments.roll.write_whole(instruments.commit)
+        instruments.activity.write_whole(instruments.commit)
         await self._commit()
         await self._in_commits(instruments.unsaved.first(len(instruments.unsaved)), instruments.save)
         await self._in_commits(list(instruments.reports.symbols), instruments.report)
@@ -147,7 +147,7 @@ class Runner:
                 for entry in entries:
                     if entry.after != last:
                         self._unread.append(
-                            Entry(last, last, entry.appended - entry.ticks, Order("renumber"), 0)
+                            Entry(last, last, entry.appended - entry.ticks, Command("renumber"), 0)
                         )
                     self._unread.append(entry)
                     self._unread_ticks += entry.ticks
@@ -180,7 +180,7 @@ class Runner:
                 continue
             if (now := time.monotonic()) >= upkeep_at or now >= chores_at:
                 if now >= chores_at and self.history_length:
-                    self.instruments.roll.trim_histories(self.instruments.commit, self.history_length)
+                    self.instruments.activity.trim_histories(self.instruments.commit, self.history_length)
                 chores_at = now + _CHORE_SECONDS if now >= chores_at else chores_at
                 await self._commit()
                 upkeep_at = now + _CHORE_SECONDS
@@ -244,15 +244,15 @@ class Runner:
 
     async def _apply(self, entry: Entry, commands: Commands) -> None:
         """A command has commits of its own, which save what it changes. So a replay can pass over it."""
-        order = entry.content
+        command = entry.content
         await self._commit()
-        if isinstance(order, Order):
-            if order.action == "renumber":
+        if isinstance(command, Command):
+            if command.action == "renumber":
                 await self._renumber()
-            elif order.action == "forget":
-                commands.forget(order)
+            elif command.action == "forget":
+                commands.forget(command)
             else:
-                await commands.configure(order)
+                await commands.configure(command)
         self.instruments.advance(entry)
         await self._commit()
         self._room.set()
@@ -264,7 +264,8 @@ class Runner:
         symbols = [
             name
             for name in instruments.records
-            if name not in instruments.faults and (name not in fresh or instruments.roll.row(name)["seq"] > 1)
+            if name not in instruments.faults
+            and (name not in fresh or instruments.activity.row(name)["seq"] > 1)
         ]
         if symbols:
             log.warning(

@@ -10,7 +10,7 @@ from tickvol.api.replies import Refusal
 from tickvol.api.rest.schemas import answers
 from tickvol.errors import TickvolError
 from tickvol.settings import Settings
-from tickvol.store import backup
+from tickvol.store.embedded import backup
 
 _BYTES = "application/octet-stream"
 

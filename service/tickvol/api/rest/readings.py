@@ -61,7 +61,7 @@ class Readings:
         from tickvol.engine import forecast  # Loads numba, which must not hold up the first health check.
 
         await self._roster.refresh()
-        outlook = await self._store.outlook(symbol)
+        outlook = await self._store.forecast_state(symbol)
         if outlook is not None and (horizon_ns := horizon_ns or await self._next_step_ns(symbol)):
             result = forecast(outlook, symbol, horizon_ns)
             result.status = self._roster.silent.get(symbol, result.status)

@@ -11,11 +11,11 @@ from redis.asyncio import Redis
 from redis.exceptions import RedisError
 
 from tickvol.errors import TickvolError
-from tickvol.store import aof, witness
-from tickvol.store.client import Script
+from tickvol.store.connections.client import Script
+from tickvol.store.embedded import aof, witness
 from tickvol.store.formats import LAYOUT
 from tickvol.store.keys import PartitionKeys, ServiceKeys
-from tickvol.store.writer import RENUMBER
+from tickvol.store.log.writer import RENUMBER
 
 log = logging.getLogger("tickvol.store")
 
@@ -92,7 +92,7 @@ class Audit:
 
     async def _progress(self, client: Redis) -> tuple[int, int]:
         if not self._partitions and (layout := await client.get(ServiceKeys.layout)):
-            count = LAYOUT.open(cast(bytes, layout), "the store").partitions
+            count = LAYOUT.decode(cast(bytes, layout), "the store").partitions
             self._partitions = [PartitionKeys(index, count) for index in range(count)]
         heads = [keys.head for keys in self._partitions]
         milliseconds, counts = await client.eval(_PROGRESS.text, len(heads), *heads)

@@ -3,8 +3,8 @@
 import asyncio
 from collections.abc import Callable
 
-from tickvol.store.client import Client
-from tickvol.store.connection import Connections, StoreError
+from tickvol.store.connections.client import Client
+from tickvol.store.connections.connection import Connections, StoreError
 
 _CHECK_SECONDS = 0.25  # Tuned: how soon a refusal is tried again, or a channel's move is noticed.
 _RESUBSCRIBE_SECONDS = 0.02  # Tuned: so that a server which ends every subscription causes no busy loop.

@@ -22,8 +22,8 @@ import msgspec
 import zstandard
 
 from tickvol.errors import TickvolError
-from tickvol.store import aof, witness
-from tickvol.store.embedded import EmbeddedServer
+from tickvol.store.embedded import aof, witness
+from tickvol.store.embedded.server import EmbeddedServer
 
 EXTERNAL_STORE = (
     "backups are of the embedded store, and this service uses --redis: back up that server by its own means"

@@ -12,15 +12,15 @@ import time
 from collections.abc import Sequence
 from typing import Any
 
-from tickvol.store.client import Client, Script, persist
-from tickvol.store.connection import StoreError, Unavailable
+from tickvol.store.connections.client import Client, Script, retry
+from tickvol.store.connections.connection import StoreError, Unavailable
 from tickvol.store.counters import Counters
-from tickvol.store.formats import ORDER, Order
+from tickvol.store.formats import COMMAND, Command
 from tickvol.store.keys import PartitionKeys
 
 log = logging.getLogger("tickvol.store")
 
-RENUMBER = ORDER.seal(Order("renumber"))
+RENUMBER = COMMAND.encode(Command("renumber"))
 _VERIFY = Script("writer", "verify", flags="allow-oom")
 _FOUND = 2
 
@@ -48,7 +48,7 @@ class Writer:
         """The script's result: a list or 0 if it wrote nothing. It is sent again until the time is up."""
         async with self._turn:
             self._number += 1
-            now, result = await persist(lambda: self._run(script, keys, arguments), seconds, faults)
+            now, result = await retry(lambda: self._run(script, keys, arguments), seconds, faults)
             if result != 0 and type(result) is not list:
                 self._confirmed, self._confirmed_at = self._number, now
             return result

@@ -19,11 +19,11 @@ from redis.backoff import NoBackoff
 from redis.exceptions import RedisError
 
 from tickvol.errors import TickvolError
-from tickvol.store import aof, server_log
-from tickvol.store.address import Address
-from tickvol.store.audit import Audit
-from tickvol.store.client import cancel
-from tickvol.store.connection import StoreError
+from tickvol.store.connections.address import Address
+from tickvol.store.connections.client import cancel
+from tickvol.store.connections.connection import StoreError
+from tickvol.store.embedded import aof, server_log
+from tickvol.store.embedded.audit import Audit
 
 log = logging.getLogger("tickvol.store")
 

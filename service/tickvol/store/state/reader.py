@@ -10,10 +10,10 @@ from msgspec.structs import replace
 from tickvol.errors import StateError
 from tickvol.messages import InstrumentReport
 from tickvol.store import formats
-from tickvol.store.activity import Activity, ActivityReader
-from tickvol.store.client import Client, Script, together
-from tickvol.store.feed import Feed, Message, unpack
+from tickvol.store.connections.client import Client, Script, together
 from tickvol.store.keys import PartitionKeys, partition_of
+from tickvol.store.state.activity import Activity, ActivityReader
+from tickvol.store.state.feed import Feed, Message, unpack
 
 _T = TypeVar("_T")
 _HISTORY = Script("history", flags="no-writes")
@@ -54,17 +54,17 @@ class Reader:
     async def estimate(self, symbol: str) -> Message | None:
         keys = self._home(symbol)
         data = await self._client.call(keys.slot, "HGET", keys.estimates, symbol)
-        return None if data is None else unpack(formats.CHUNK.open(data, symbol))[0]
+        return None if data is None else unpack(formats.CHUNK.decode(data, symbol))[0]
 
-    async def outlook(self, symbol: str) -> bytes | None:
+    async def forecast_state(self, symbol: str) -> bytes | None:
         keys = self._home(symbol)
-        data = await self._client.call(keys.slot, "HGET", keys.outlooks, symbol)
-        return None if data is None else formats.OUTLOOK.open(data, symbol)
+        data = await self._client.call(keys.slot, "HGET", keys.forecast_states, symbol)
+        return None if data is None else formats.FORECAST_STATE.decode(data, symbol)
 
     async def fault(self, symbol: str) -> str | None:
         keys = self._home(symbol)
         data = await self._client.call(keys.slot, "HGET", keys.faults, symbol)
-        return None if data is None else formats.TEXT.open(data, symbol)
+        return None if data is None else formats.TEXT.decode(data, symbol)
 
     async def current(self, symbols: Iterable[str]) -> dict[str, Message]:
         chunks = await self._many("estimates", formats.CHUNK, self._by_home(symbols))
@@ -94,15 +94,15 @@ class Reader:
             limit,
         )
         if record is None:
-            return History(None, 0, 0, [], first and formats.TEXT.open(first, symbol))
+            return History(None, 0, 0, [], first and formats.TEXT.decode(first, symbol))
         messages = [
             message
             for chunk in chunks
-            for message in unpack(formats.CHUNK.open(chunk, symbol))
+            for message in unpack(formats.CHUNK.decode(chunk, symbol))
             if message.seq > after
         ]
-        first_seq = formats.CHUNK.open(first, symbol).seq if first else 0
-        return History(formats.INSTRUMENT.open(record, symbol).epoch, first_seq, last_seq, messages[:limit])
+        first_seq = formats.CHUNK.decode(first, symbol).seq if first else 0
+        return History(formats.INSTRUMENT.decode(record, symbol).epoch, first_seq, last_seq, messages[:limit])
 
     def _home(self, symbol: str) -> PartitionKeys:
         return self._partitions[partition_of(symbol, len(self._partitions))]
@@ -129,7 +129,7 @@ class Reader:
             for symbol, data in zip(names, found, strict=True):
                 try:
                     if data is not None:
-                        values[symbol] = shape.open(data, symbol)
+                        values[symbol] = shape.decode(data, symbol)
                 except StateError:
                     pass
         return values

@@ -15,8 +15,8 @@ from numpy.typing import NDArray
 
 from tickvol.core.batch import Kind, TickBatch
 from tickvol.settings import Settings
-from tickvol.store.client import Client, Script, persist, together
-from tickvol.store.connection import StoreError
+from tickvol.store.connections.client import Client, Script, retry, together
+from tickvol.store.connections.connection import StoreError
 from tickvol.store.keys import PartitionKeys, ServiceKeys, partition_of
 
 REFUSED = -1
@@ -146,7 +146,7 @@ class Admission:
             await self._free(unused, min(processed_ms for processed_ms, _ in counts))
 
     async def _run(self, script: Script, *arguments: Any) -> Any:
-        return await persist(
+        return await retry(
             lambda: self._client.run(ServiceKeys.slot, script, _KEYS, *arguments),
             self._settings.store_timeout_seconds,
         )

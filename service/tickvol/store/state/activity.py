@@ -7,8 +7,8 @@ from itertools import starmap
 import numpy as np
 from msgspec import Struct
 
-from tickvol.store.client import Client, Script, together
-from tickvol.store.formats import open_activity
+from tickvol.store.connections.client import Client, Script, together
+from tickvol.store.formats import decode_activity
 from tickvol.store.keys import PartitionKeys
 
 _ACTIVITY = Script("activity", flags="no-writes")
@@ -32,7 +32,7 @@ class Activity(Struct, frozen=True, gc=False):
     failed: int
 
 
-class ActivityTable:
+class StoredActivity:
     """One partition's share."""
 
     def __init__(self, client: Client, keys: PartitionKeys) -> None:
@@ -47,7 +47,7 @@ class ActivityTable:
         name, parts = await self._client.run(
             keys.slot, _ACTIVITY, (keys.head, keys.activity), self._name, self._parts
         )
-        opened = [open_activity(part, f"partition {keys.index}") for part in parts]
+        opened = [decode_activity(part, f"partition {keys.index}") for part in parts]
         if name != self._name:
             self.rows, self._name, self._parts, self.changed = {}, name, 0, True
         if not opened:
@@ -68,7 +68,7 @@ class ActivityTable:
 
 class ActivityReader:
     def __init__(self, client: Client, partitions: list[PartitionKeys]) -> None:
-        self._tables = [ActivityTable(client, keys) for keys in partitions]
+        self._tables = [StoredActivity(client, keys) for keys in partitions]
         self._turns = [asyncio.Lock() for _ in partitions]
         self._all: dict[str, Activity] = {}
 

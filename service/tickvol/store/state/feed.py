@@ -8,8 +8,8 @@ from typing import Self
 from msgspec import Struct
 
 from tickvol.errors import StateError
-from tickvol.store.channels import Channels
-from tickvol.store.client import Client, cancel
+from tickvol.store.connections.channels import Channels
+from tickvol.store.connections.client import Client, cancel
 from tickvol.store.formats import CHUNKS, Chunk
 from tickvol.store.keys import PartitionKeys
 
@@ -87,7 +87,7 @@ class Feed:
             return Missed()
         self._bytes -= len(block := self._blocks.popleft())
         try:
-            return [message for chunk in CHUNKS.open(block, "a partition") for message in unpack(chunk)]
+            return [message for chunk in CHUNKS.decode(block, "a partition") for message in unpack(chunk)]
         except StateError as error:
             log.error("Messages were skipped: %s", error)
             return Missed()

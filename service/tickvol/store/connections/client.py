@@ -9,19 +9,19 @@ from contextlib import suppress
 from importlib.resources import files
 from typing import Any, TypeVar
 
-from tickvol.store.address import Address, Node
-from tickvol.store.connection import (
+from tickvol.store.connections.address import Address, Node
+from tickvol.store.connections.connection import (
     PAUSE_SECONDS,
-    Command,
     Connection,
     Connections,
     ErrorReply,
+    RedisCommand,
     StoreError,
     Unavailable,
     refusal,
 )
+from tickvol.store.connections.topology import SentinelTopology, Topology
 from tickvol.store.health import Health
-from tickvol.store.topology import SentinelTopology, Topology
 
 _T = TypeVar("_T")
 _MOST_REDIRECTIONS = 4
@@ -89,7 +89,9 @@ class Client:
         await self._topology.close()
         await self._connections.close()
 
-    async def _request(self, activity: str, slot: int, command: Command, script: Script | None = None) -> Any:
+    async def _request(
+        self, activity: str, slot: int, command: RedisCommand, script: Script | None = None
+    ) -> Any:
         try:
             if not self._topology.known:
                 await self._topology.survey()
@@ -105,7 +107,7 @@ class Client:
         return reply
 
     async def _follow(
-        self, connection: Connection, slot: int, command: Command, script: Script | None, reply: Any
+        self, connection: Connection, slot: int, command: RedisCommand, script: Script | None, reply: Any
     ) -> Any:
         """Sends a command again for as long as its refusals show that it has not run, and say how it can."""
         redirections, asking, deadline = 0, False, time.monotonic() + _TRYAGAIN_SECONDS
@@ -155,7 +157,7 @@ def _destination(redirection: str, source: Node) -> Node:
     return (host or source[0], int(port))
 
 
-async def persist(
+async def retry(
     attempt: Callable[[], Awaitable[_T]], seconds: float = math.inf, faults: type[StoreError] = Unavailable
 ) -> _T:
     """Tries until it works or the time is up. The attempt must be safe to run twice."""

@@ -5,8 +5,15 @@ import random
 from collections.abc import Awaitable, Callable, Iterable
 from typing import Any
 
-from tickvol.store.address import Address, Node, node_name
-from tickvol.store.connection import Connection, Connections, ErrorReply, StoreError, Unavailable, refusal
+from tickvol.store.connections.address import Address, Node, node_name
+from tickvol.store.connections.connection import (
+    Connection,
+    Connections,
+    ErrorReply,
+    StoreError,
+    Unavailable,
+    refusal,
+)
 
 _ANSWER_SECONDS = 1.0  # Tuned: how long a survey waits for the other servers, once one has answered.
 

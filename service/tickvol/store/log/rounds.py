@@ -8,14 +8,14 @@ from msgspec import Struct
 from numpy.typing import NDArray
 
 from tickvol.core.batch import Kind, TickBatch
-from tickvol.store.admission import REFUSED, Admission
-from tickvol.store.batches import merge, select
-from tickvol.store.client import Script, together
-from tickvol.store.formats import LARGEST_ENTRY_BYTES, seal_ticks
-from tickvol.store.writer import Writer
+from tickvol.store.connections.client import Script, together
+from tickvol.store.formats import LARGEST_ENTRY_BYTES, encode_ticks
+from tickvol.store.log.admission import REFUSED, Admission
+from tickvol.store.log.batches import merge, select
+from tickvol.store.log.writer import Writer
 
 _APPEND = Script("writer", "append")
-_APPEND_ORDER = Script("writer", "append", flags="allow-oom")  # A delete must be able to make room.
+_APPEND_COMMAND = Script("writer", "append", flags="allow-oom")  # A delete must be able to make room.
 _ENTRY_TICKS, _ENTRY_SYMBOLS = 2_560, 1_000
 
 
@@ -36,8 +36,8 @@ class Frame(Struct):
 _NEW, DUPLICATE = Stored(), Stored(duplicate=True)
 
 
-async def append_order(writer: Writer, sealed: bytes, seconds: float) -> None:
-    await _append(writer, _APPEND_ORDER, [0, 0, 0, sealed], seconds)
+async def append_command(writer: Writer, encoded: bytes, seconds: float) -> None:
+    await _append(writer, _APPEND_COMMAND, [0, 0, 0, encoded], seconds)
 
 
 async def _append(writer: Writer, script: Script, arguments: list[Any], seconds: float) -> Any:
@@ -133,8 +133,8 @@ def _entries(batch: TickBatch) -> list[Any]:
     """Each log entry's ticks and data. A worker takes an entry whole, so it must fit in one commit."""
     size, most = len(batch), _ENTRY_TICKS if len(batch.symbols) <= _ENTRY_SYMBOLS else _ENTRY_SYMBOLS
     if size <= most:
-        if len(sealed := seal_ticks(batch)) <= LARGEST_ENTRY_BYTES:
-            return [size, sealed] if size else []
+        if len(encoded := encode_ticks(batch)) <= LARGEST_ENTRY_BYTES:
+            return [size, encoded] if size else []
         most = -(-size // 2)
     pieces = [select(batch, np.arange(at, min(at + most, size))) for at in range(0, size, most)]
     return [argument for piece in pieces for argument in _entries(piece)]

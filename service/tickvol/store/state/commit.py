@@ -68,20 +68,20 @@ class Commit:
         self._add("XTRIM", self._keys.log, "MINID", entry_id(base))
 
     def publish(self, symbol: str, messages: Sequence[Estimate | Event]) -> bytes | None:
-        """One symbol's next messages. Returns the last estimate among them, sealed, which is now current."""
+        """One symbol's next messages. Returns the last estimate among them, encoded, which is now current."""
         epoch, history = messages[0].epoch, self._keys.history(symbol)
         for some, lines in _chunks(messages):
             self._feed.append(chunk := Chunk(symbol, epoch, some[0].seq, lines))
-            self._add("XADD", history, f"{some[-1].seq}-0", "", sealed := formats.CHUNK.seal(chunk))
+            self._add("XADD", history, f"{some[-1].seq}-0", "", encoded := formats.CHUNK.encode(chunk))
         for message in reversed(messages):
             if type(message) is Estimate:
                 if len(messages) > 1:
                     line = (
                         lines[lines.rfind(b"\n", 0, -1) + 1 :] if message is some[-1] else _lines([message])
                     )
-                    sealed = formats.CHUNK.seal(Chunk(symbol, epoch, message.seq, line))
-                self._set(self._keys.estimates, symbol, sealed)
-                return sealed
+                    encoded = formats.CHUNK.encode(Chunk(symbol, epoch, message.seq, line))
+                self._set(self._keys.estimates, symbol, encoded)
+                return encoded
         return None
 
     def trim_history(self, symbol: str, first_seq: int) -> None:
@@ -97,37 +97,41 @@ class Commit:
 
     def remove(self, symbol: str) -> None:
         keys = self._keys
-        for key in (keys.instruments, keys.snapshots, keys.outlooks, keys.reports, keys.faults):
+        for key in (keys.instruments, keys.snapshots, keys.forecast_states, keys.reports, keys.faults):
             self._set(key, symbol, None)
 
     def instrument(self, symbol: str, record: Instrument) -> None:
-        self._set(self._keys.instruments, symbol, formats.INSTRUMENT.seal(record))
+        self._set(self._keys.instruments, symbol, formats.INSTRUMENT.encode(record))
 
     def snapshot(self, symbol: str, at: Position, state: bytes) -> None:
-        self._set(self._keys.snapshots, symbol, formats.SNAPSHOT.seal(Snapshot(at, state)))
+        self._set(self._keys.snapshots, symbol, formats.SNAPSHOT.encode(Snapshot(at, state)))
 
-    def outlook(self, symbol: str, outlook: bytes | None) -> None:
-        self._set(self._keys.outlooks, symbol, outlook and formats.OUTLOOK.seal(outlook))
+    def forecast_state(self, symbol: str, forecast_state: bytes | None) -> None:
+        self._set(
+            self._keys.forecast_states,
+            symbol,
+            forecast_state and formats.FORECAST_STATE.encode(forecast_state),
+        )
 
     def report(self, report: InstrumentReport) -> None:
-        self._set(self._keys.reports, report.symbol, formats.REPORT.seal(report))
+        self._set(self._keys.reports, report.symbol, formats.REPORT.encode(report))
 
     def fault(self, symbol: str, fault: str | None) -> None:
-        self._set(self._keys.faults, symbol, fault and formats.TEXT.seal(fault))
+        self._set(self._keys.faults, symbol, fault and formats.TEXT.encode(fault))
 
     def successor(self, symbol: str, epoch: str | None) -> None:
-        self._set(self._keys.successors, symbol, epoch and formats.TEXT.seal(epoch))
+        self._set(self._keys.successors, symbol, epoch and formats.TEXT.encode(epoch))
 
     def activity(self, symbols: list[str], rows: NDArray[Any], gone: list[str], *, whole: bool) -> None:
         if whole:
             self._add("UNLINK", self._keys.activity)
             self._set(self._keys.head, "table", secrets.token_hex(8))
         self._add(
-            "RPUSH", self._keys.activity, formats.ACTIVITY.seal(ActivityRows(symbols, rows.tobytes(), gone))
+            "RPUSH", self._keys.activity, formats.ACTIVITY.encode(ActivityRows(symbols, rows.tobytes(), gone))
         )
 
     def reply(self, request: str, reply: Reply) -> None:
-        self._add("SET", self._keys.reply(request), formats.REPLY.seal(reply), "EX", _REPLY_SECONDS)
+        self._add("SET", self._keys.reply(request), formats.REPLY.encode(reply), "EX", _REPLY_SECONDS)
 
     def finish(self) -> tuple[list[str], list[Any]]:
         """The keys and arguments of lua/commit.lua. The commands are packed into one argument."""
@@ -142,7 +146,7 @@ class Commit:
             if amount:
                 self._add("HINCRBY", self._keys.counters, name, amount)
         if self._feed:
-            self._add("SPUBLISH", self._keys.feed, formats.CHUNKS.seal(self._feed))
+            self._add("SPUBLISH", self._keys.feed, formats.CHUNKS.encode(self._feed))
         return list(self._key_numbers), [b"".join(self._commands)]
 
     def _set(self, key: str, field: str, value: Any) -> None:

@@ -20,9 +20,9 @@ from redis.backoff import NoBackoff
 from redis.exceptions import InvalidResponse, RedisError, ResponseError
 
 from tickvol.errors import TickvolError
-from tickvol.store.address import Address, Node, node_name
+from tickvol.store.connections.address import Address, Node, node_name
 
-Command = Any  # A tuple of text, bytes and numbers.
+RedisCommand = Any  # A tuple of text, bytes and numbers.
 
 PAUSE_SECONDS = 0.1  # Tuned: after a failure to connect, so that no caller can spin.
 _SILENT_SECONDS = 5
@@ -78,7 +78,7 @@ class Connection:
             raise
         return connection
 
-    def send(self, command: Command) -> asyncio.Future[Any]:
+    def send(self, command: RedisCommand) -> asyncio.Future[Any]:
         """Queues a command. The result is its reply, which is an ErrorReply if the server refuses."""
         if self.fault:
             raise Unavailable(self.fault)
@@ -102,7 +102,7 @@ class Connection:
     async def wait_closed(self) -> None:
         await asyncio.gather(*self._tasks, return_exceptions=True)
 
-    def _write(self, command: Command) -> None:
+    def _write(self, command: RedisCommand) -> None:
         self._unsent += self._link.pack_command(*command)
         self._queued.set()
 

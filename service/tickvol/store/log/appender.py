@@ -8,13 +8,13 @@ from contextlib import suppress
 
 from tickvol.core.batch import TickBatch
 from tickvol.settings import Settings
-from tickvol.store.admission import REQUEST_SYMBOLS, Admission
-from tickvol.store.client import Client, Script, together
-from tickvol.store.connection import StoreError
+from tickvol.store.connections.client import Client, Script, together
+from tickvol.store.connections.connection import StoreError
 from tickvol.store.counters import Counters
 from tickvol.store.keys import PartitionKeys, partition_of
-from tickvol.store.rounds import DUPLICATE, Frame, Round, Stored
-from tickvol.store.writer import Writer
+from tickvol.store.log.admission import REQUEST_SYMBOLS, Admission
+from tickvol.store.log.rounds import DUPLICATE, Frame, Round, Stored
+from tickvol.store.log.writer import Writer
 
 log = logging.getLogger("tickvol.store")
 

@@ -14,14 +14,14 @@ from typing import Any
 from msgspec import Struct
 
 from tickvol.core.batch import TickBatch
-from tickvol.store.activity import Activity, ActivityTable
-from tickvol.store.channels import Channels
-from tickvol.store.client import Client, Script, persist
-from tickvol.store.commit import Commit
-from tickvol.store.connection import StoreError
-from tickvol.store.formats import Order, Position, entry_id, open_entry, position
-from tickvol.store.tail import ENTRIES_A_READ, tail
-from tickvol.store.writer import Writer
+from tickvol.store.connections.channels import Channels
+from tickvol.store.connections.client import Client, Script, retry
+from tickvol.store.connections.connection import StoreError
+from tickvol.store.formats import Command, Position, decode_entry, entry_id, position
+from tickvol.store.log.tail import ENTRIES_A_READ, tail
+from tickvol.store.log.writer import Writer
+from tickvol.store.state.activity import Activity, StoredActivity
+from tickvol.store.state.commit import Commit
 
 LEASE_SECONDS = 5.0
 _LEASE = Script("writer", "lease", flags="allow-oom")
@@ -38,13 +38,13 @@ class Entry(Struct):
     """The entry that was appended before it."""
     appended: int
     """How many ticks had been appended, with its own."""
-    content: TickBatch | Order
+    content: TickBatch | Command
     ticks: int
 
 
 @dataclass(frozen=True)
 class Saved:
-    """All but the snapshots. Values are still sealed, so that one can be damaged alone."""
+    """All but the snapshots. Values are still encoded, so that one can be damaged alone."""
 
     base: Position
     offset: Position
@@ -70,7 +70,7 @@ class Partition:
     async def acquire(self) -> bool:
         self._fence = secrets.token_hex(8)
         how = "seize" if self._alone else "take"
-        return await persist(lambda: self._lease(LEASE_SECONDS, how), faults=StoreError)
+        return await retry(lambda: self._lease(LEASE_SECONDS, how), faults=StoreError)
 
     async def keep(self) -> None:
         """Renews the lease until it is lost."""
@@ -100,9 +100,9 @@ class Partition:
             )
 
     async def saved(self) -> Saved:
-        keys, table = self.keys, ActivityTable(self._client, self.keys)
+        keys, table = self.keys, StoredActivity(self._client, self.keys)
         base, offset = await self._read("HMGET", keys.head, "base", "offset")
-        await persist(table.refresh, faults=StoreError)
+        await retry(table.refresh, faults=StoreError)
         records, epochs, estimates = [
             await self._hash(key) for key in (keys.instruments, keys.successors, keys.estimates)
         ]
@@ -132,7 +132,7 @@ class Partition:
         return bool(await self.writer.ask(_LEASE, self._worker, self._fence, int(seconds * 1000), how))
 
     async def _read(self, *command: Any) -> Any:
-        return await persist(lambda: self._client.call(self.keys.slot, *command), faults=StoreError)
+        return await retry(lambda: self._client.call(self.keys.slot, *command), faults=StoreError)
 
     async def _hash(self, key: str) -> dict[str, bytes]:
         fields = await self._read("HGETALL", key)
@@ -141,7 +141,7 @@ class Partition:
     def _entries(self, items: list[Any]) -> list[Entry]:
         entries = []
         for at, (_, after, _, appended, _, data) in items:
-            content = open_entry(data, f"partition {self.index} at {at.decode()}")
+            content = decode_entry(data, f"partition {self.index} at {at.decode()}")
             ticks = len(content) if isinstance(content, TickBatch) else 0
             entries.append(Entry(position(at), position(after), int(appended), content, ticks))
         return entries

@@ -7,7 +7,7 @@ import msgspec
 from msgspec import Struct
 
 from tickvol.errors import StateError
-from tickvol.store.aof import Checksum
+from tickvol.store.embedded.aof import Checksum
 from tickvol.store.formats import Format
 
 NAME = "store.witness"
@@ -30,7 +30,7 @@ def read(folder: Path) -> Witness:
     try:
         data = (folder / NAME).read_bytes()
         length = int.from_bytes(data[:_LENGTH_BYTES], "little")
-        return _FORMAT.open(data[_LENGTH_BYTES : _LENGTH_BYTES + length], folder) if data else Witness()
+        return _FORMAT.decode(data[_LENGTH_BYTES : _LENGTH_BYTES + length], folder) if data else Witness()
     except FileNotFoundError:
         return Witness()
     except StateError:
@@ -39,9 +39,9 @@ def read(folder: Path) -> Witness:
 
 def write(folder: Path, witness: Witness) -> None:
     """Overwrites it in place, in one write of less than a sector: this needs no sync and no free space."""
-    sealed = _FORMAT.seal(witness)
+    encoded = _FORMAT.encode(witness)
     descriptor = os.open(folder / NAME, os.O_WRONLY | os.O_CREAT, 0o666)
     try:
-        os.write(descriptor, len(sealed).to_bytes(_LENGTH_BYTES, "little") + sealed)
+        os.write(descriptor, len(encoded).to_bytes(_LENGTH_BYTES, "little") + encoded)
     finally:
         os.close(descriptor)

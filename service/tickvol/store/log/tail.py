@@ -9,9 +9,9 @@ from collections import deque
 from collections.abc import AsyncGenerator
 from typing import Any
 
-from tickvol.store.channels import Channels
-from tickvol.store.client import Client, cancel, persist
-from tickvol.store.connection import StoreError
+from tickvol.store.connections.channels import Channels
+from tickvol.store.connections.client import Client, cancel, retry
+from tickvol.store.connections.connection import StoreError
 from tickvol.store.formats import Position, entry_id, position
 from tickvol.store.keys import PartitionKeys
 
@@ -63,7 +63,7 @@ async def tail(
                     must_read = True
             if must_read and not items:
                 must_read = False
-                if items := await persist(read, faults=StoreError):
+                if items := await retry(read, faults=StoreError):
                     last = items[-1][0]
                     must_read |= len(items) == ENTRIES_A_READ
             if items:

@@ -12,14 +12,14 @@ import msgspec
 
 from tickvol.errors import TickvolError
 from tickvol.messages import InstrumentReport
-from tickvol.store.appender import Appender
-from tickvol.store.client import Client
-from tickvol.store.connection import StoreError, Unavailable
-from tickvol.store.formats import ORDER, REPLY, Order, Reply
+from tickvol.store.connections.client import Client
+from tickvol.store.connections.connection import StoreError, Unavailable
+from tickvol.store.formats import COMMAND, REPLY, Command, Reply
 from tickvol.store.keys import partition_of
-from tickvol.store.reader import Reader
-from tickvol.store.rounds import append_order
-from tickvol.store.writer import Writer
+from tickvol.store.log.appender import Appender
+from tickvol.store.log.rounds import append_command
+from tickvol.store.log.writer import Writer
+from tickvol.store.state.reader import Reader
 
 _SYMBOLS_A_COMMAND = 256  # Tuned: deleting this many holds a worker for a few tens of milliseconds.
 
@@ -36,7 +36,7 @@ class Commands:
         admission = self._appender.admission
         if await admission.admit([symbol]):
             raise TickvolError(admission.reason)
-        reply = await self._request(Order("configure", symbol, changes=msgspec.json.encode(changes)))
+        reply = await self._request(Command("configure", symbol, changes=msgspec.json.encode(changes)))
         if (report := (await self._reader.reports([symbol])).get(symbol)) is None:
             await admission.withdraw(symbol)
         if reply.refusal or report is None:
@@ -55,20 +55,20 @@ class Commands:
         for names in by_partition.values():
             for start in range(0, len(names), _SYMBOLS_A_COMMAND):
                 first, *others = names[start : start + _SYMBOLS_A_COMMAND]
-                reply = await self._request(Order("forget", first, others=others))
+                reply = await self._request(Command("forget", first, others=others))
                 await self._appender.admission.withdraw(first, *others)
                 count += reply.count or reply.done
         return count
 
-    async def _request(self, order: Order) -> Reply:
-        order.request, keys = secrets.token_hex(8), self._writer(order.symbol).keys
-        await append_order(self._writer(order.symbol), ORDER.seal(order), self._patience)
+    async def _request(self, command: Command) -> Reply:
+        command.request, keys = secrets.token_hex(8), self._writer(command.symbol).keys
+        await append_command(self._writer(command.symbol), COMMAND.encode(command), self._patience)
         deadline, pause = time.monotonic() + self._patience, 0.001
         while time.monotonic() < deadline:
             await asyncio.sleep(pause := min(1.5 * pause, 0.1))
             with suppress(Unavailable):
-                if data := await self._client.call(keys.slot, "GET", keys.reply(order.request)):
-                    return REPLY.open(data, order.symbol)
+                if data := await self._client.call(keys.slot, "GET", keys.reply(command.request)):
+                    return REPLY.decode(data, command.symbol)
         raise StoreError("the change is in the log, but no worker has applied it yet")
 
     def _writer(self, symbol: str) -> Writer:

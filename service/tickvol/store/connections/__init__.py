@@ -1,0 +1,1 @@
+"""Reaching the servers: addresses, connections, routing by slot, and subscriptions."""

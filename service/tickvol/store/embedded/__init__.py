@@ -1,0 +1,1 @@
+"""The embedded Valkey server: running it, checking its files, and backups."""

@@ -1,0 +1,1 @@
+"""The tick log: admitting, appending and following its entries."""
