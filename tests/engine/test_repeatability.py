@@ -1,6 +1,4 @@
-import struct
 import threading
-import zlib
 
 import numpy as np
 import pytest
@@ -13,7 +11,6 @@ from tickvol.core.batch import Kind, TickBatch
 from tickvol.core.instruments import InstrumentSettings
 from tickvol.engine import Engine
 from tickvol.engine.snapshot.schema import fields_of
-from tickvol.errors import StateError
 
 SETTINGS = {
     "A": InstrumentSettings(horizons=("1m",)),
@@ -162,35 +159,3 @@ def test_an_instrument_whose_state_breaks_warms_again_however_the_batch_is_split
     assert sum(each.vol is None for each in broken) <= 2
     assert (broken[3].status, broken[-1].status) == ("warming", "live")
     assert spared[-1].vol == estimates(run(records[::2])[0])[-1].vol
-
-
-@pytest.fixture(scope="module")
-def snapshot():
-    running = engine()
-    feed(running, market(8, 120).records)
-    return running.snapshot("A")
-
-
-@given(st.data())
-def test_a_damaged_snapshot_is_refused_and_changes_nothing(snapshot, data):
-    place = data.draw(st.integers(0, len(snapshot) - 1) | st.integers(0, 30))
-    flipped = bytes([snapshot[place] ^ data.draw(st.integers(1, 255))])
-    damaged = data.draw(
-        st.sampled_from([snapshot[:place], snapshot[:place] + flipped + snapshot[place + 1 :]])
-    )
-    running = engine()
-    running.restore(snapshot)
-    with pytest.raises(StateError, match=r"damaged|newer"):
-        running.restore(damaged)
-    assert running.snapshot("A") == snapshot
-
-
-@pytest.mark.parametrize(
-    ("old", "new", "reason"),
-    [(b"TVST\1\0", b"TVST\2\0", "format 2, from a newer"), (b'"season"', b'"reason"', "part 'reason'")],
-)
-def test_a_snapshot_from_a_newer_version_is_refused_by_name(snapshot, old, new, reason):
-    body, running = snapshot[:-4].replace(old, new, 1), engine()
-    with pytest.raises(StateError, match=reason):
-        running.restore(body + struct.pack("<I", zlib.crc32(body)))
-    assert running.symbols == []

@@ -12,7 +12,7 @@ from tickvol_kernels.estimation.interface import Estimate, Estimator, Fit
 from tickvol_kernels.estimation.likelihood import maximise
 from tickvol_kernels.filters.interface import Problem
 from tickvol_kernels.filters.registry import find_filter
-from tickvol_kernels.models.garch_family import GarchModel, recursion_of
+from tickvol_kernels.models.garch import GarchModel, recursion_of
 from tickvol_kernels.models.interface import Values
 from tickvol_kernels.numerics.checks import Floats, checked_choice
 

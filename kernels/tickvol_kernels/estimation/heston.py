@@ -21,15 +21,15 @@ from tickvol_kernels.filters.heston_grid import by_grid
 from tickvol_kernels.filters.interface import Problem
 from tickvol_kernels.filters.registry import run_filter
 from tickvol_kernels.models import fractional_noise as _fractional_noise
-from tickvol_kernels.models.interface import Values
-from tickvol_kernels.models.log_variance import log_normal
-from tickvol_kernels.models.square_root import (
+from tickvol_kernels.models.heston import (
     doubts_about,
     recover_noises,
     spans_of,
     stationary_law,
     variance_move,
 )
+from tickvol_kernels.models.interface import Values
+from tickvol_kernels.models.log_variance import log_normal
 from tickvol_kernels.numerics.checks import Floats, checked_series
 
 Densities = Callable[[Values], Floats]

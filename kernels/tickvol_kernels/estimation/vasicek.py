@@ -10,8 +10,8 @@ from tickvol_kernels.estimation.likelihood import maximise
 from tickvol_kernels.estimation.profile import with_intervals
 from tickvol_kernels.filters.interface import Problem
 from tickvol_kernels.filters.vasicek import by_kalman
+from tickvol_kernels.models.heston import spans_of
 from tickvol_kernels.models.interface import Values
-from tickvol_kernels.models.square_root import spans_of
 from tickvol_kernels.numerics.checks import Floats
 
 

@@ -13,8 +13,8 @@ import numpy as np
 from scipy import special
 
 from tickvol_kernels.filters.interface import Filter, FilterResult, Forecast, Problem, forecast_from_paths
+from tickvol_kernels.models.heston import draw_paths, spans_of, stationary_law, warn_of_unit
 from tickvol_kernels.models.interface import Values
-from tickvol_kernels.models.square_root import draw_paths, spans_of, stationary_law, warn_of_unit
 from tickvol_kernels.numerics.checks import Floats, checked_count
 from tickvol_kernels.numerics.jit import lean_kernel
 from tickvol_kernels.numerics.simd import LANES, load, store, total

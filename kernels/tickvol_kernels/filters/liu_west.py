@@ -13,7 +13,7 @@ from tickvol_kernels.filters.interface import Filter, FilterResult, Problem
 from tickvol_kernels.filters.liu_west_learners import LEARNERS
 from tickvol_kernels.filters.liu_west_series import Plan, Ranges, run_series
 from tickvol_kernels.filters.particle import checked_particles
-from tickvol_kernels.models.square_root import warn_of_unit
+from tickvol_kernels.models.heston import warn_of_unit
 from tickvol_kernels.numerics.checks import checked_choice, checked_count, checked_gate
 from tickvol_kernels.numerics.simd import LANES
 from tickvol_kernels.steps.resampling import SCHEMES

@@ -9,7 +9,7 @@ import numpy as np
 
 from tickvol_kernels.filters.interface import Forecast, Problem, forecast_from_paths
 from tickvol_kernels.filters.vasicek import forecast_level
-from tickvol_kernels.models.square_root import draw_paths, recover_noises, stationary_law
+from tickvol_kernels.models.heston import draw_paths, recover_noises, stationary_law
 from tickvol_kernels.numerics.checks import Floats
 from tickvol_kernels.steps.liu_west import priors, step, sweeps
 from tickvol_kernels.steps.liu_west.cloud import STATE, Cloud

@@ -7,7 +7,7 @@ from typing import cast
 import numpy as np
 
 from tickvol_kernels.filters.interface import Filter, FilterResult, Forecast, Problem, forecast_from_paths
-from tickvol_kernels.models.garch_family import (
+from tickvol_kernels.models.garch import (
     GarchModel,
     Recursion,
     draw_shocks,

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from tickvol_kernels.filters.interface import Filter, FilterResult, Forecast, Problem, Smoothed
-from tickvol_kernels.models.square_root import spans_of
+from tickvol_kernels.models.heston import spans_of
 from tickvol_kernels.models.vasicek import transition
 from tickvol_kernels.numerics.checks import Floats
 from tickvol_kernels.numerics.jit import lean_kernel

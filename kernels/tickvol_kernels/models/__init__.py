@@ -1,42 +1,28 @@
-"""The models, and the table that names them."""
+"""The models, one file a family, and the table that names them."""
 
 from collections.abc import Mapping
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from tickvol_kernels.models import (
-    egarch,
-    fractional_heston,
-    garch,
-    gjr,
-    heston,
-    jpr,
-    jump_trend,
-    sv,
-    svl,
-    svl2,
-    svlj,
-    vasicek,
-    wcsvl,
-)
+from tickvol_kernels.models import garch, heston, jump_trend, log_variance, vasicek
 from tickvol_kernels.models.interface import Model, Simulation
 from tickvol_kernels.numerics.checks import checked_choice, checked_count, checked_seed
 
 MODELS: dict[str, Model] = {
-    "egarch": egarch.MODEL,
-    "fractional-heston": fractional_heston.MODEL,
-    "garch": garch.MODEL,
-    "gjr": gjr.MODEL,
-    "heston": heston.MODEL,
-    "jpr": jpr.MODEL,
+    "egarch": garch.EGARCH,
+    "fractional-heston": heston.FRACTIONAL_HESTON,
+    "garch": garch.GARCH,
+    "gjr": garch.GJR,
+    "heston": heston.HESTON,
+    "jpr": log_variance.JPR,
     "jump-trend": jump_trend.MODEL,
-    "sv": sv.MODEL,
-    "svl": svl.MODEL,
-    "svl2": svl2.MODEL,
-    "svlj": svlj.MODEL,
+    "sv": log_variance.SV,
+    "svl": log_variance.SVL,
+    "svl2": log_variance.SVL2,
+    "svlj": log_variance.SVLJ,
     "vasicek": vasicek.MODEL,
-    "wcsvl": wcsvl.MODEL,
+    "wcsvl": log_variance.WCSVL,
 }
 
 

@@ -1,4 +1,4 @@
-"""What the log-normal stochastic-volatility models share.
+"""The log-normal stochastic-volatility models.
 
     x' = μ + φ(x − μ) + σ η        y = √τ e^{x/2} (ε − shift) + jump        corr(ε, η) = ρ
 
@@ -186,3 +186,24 @@ def log_variance_model(
         lagged=lagged,
         corrected=corrected,
     )
+
+
+# y = e^{x/2} ε, with ε independent of the moves in x.
+SV = log_variance_model("sv", "stochastic volatility", lagged=True)
+# y = e^{x/2} ε, with ε correlated with the move in x that follows the return.
+SVL = log_variance_model("svl", "leverage that acts on the next step", RHO, lagged=True)
+# `svl`, plus with probability p a jump from N(0, jump_variance).
+SVLJ = log_variance_model(
+    "svlj",
+    "leverage and jumps",
+    RHO,
+    Parameter("p", "probability of a jump", 0, 1, closed=True),
+    Parameter("jump_variance", "variance of a jump", 0),
+    lagged=True,
+)
+# `svl` on the wall clock: y = √τ e^{x/2} ε over an elapsed time τ, with parameters per unit of time.
+WCSVL = log_variance_model("wcsvl", "leverage over irregular time", RHO, lagged=True, elapsed="required")
+# y = e^{x/2} (ε − ρσ/2), with ε correlated with the move in x into this step.
+SVL2 = log_variance_model("svl2", "leverage within the step", RHO, lagged=False, corrected=True)
+# Jacquier, Polson and Rossi: `svl2` without its correction, so that returns have a mean.
+JPR = log_variance_model("jpr", "leverage within the step, uncorrected", RHO, lagged=False)

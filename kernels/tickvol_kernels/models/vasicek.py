@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
+from tickvol_kernels.models.heston import STEP, spans_of
 from tickvol_kernels.models.interface import Model, Parameter, Simulation, Values
-from tickvol_kernels.models.square_root import STEP, spans_of
 from tickvol_kernels.numerics.checks import Floats
 
 

@@ -5,7 +5,7 @@ from scipy import stats
 from tests.support.heston import FRACTIONAL, HESTON, VASICEK, noise_covariance
 from tickvol_kernels import simulate
 from tickvol_kernels.models import fractional_noise as fractional
-from tickvol_kernels.models.square_root import draw_paths
+from tickvol_kernels.models.heston import draw_paths
 
 
 def test_heston_has_its_mean_variance_reversion_and_leverage():

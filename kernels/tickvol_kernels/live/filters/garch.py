@@ -25,7 +25,7 @@ from tickvol_kernels.live.records import (
     integers,
     layout,
 )
-from tickvol_kernels.models.garch_family import MEAN_SIZE, Recursion, next_variance
+from tickvol_kernels.models.garch import MEAN_SIZE, Recursion, next_variance
 from tickvol_kernels.numerics.jit import lean_kernel
 
 GARCH, GJR, EGARCH = range(3)
