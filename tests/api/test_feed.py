@@ -13,7 +13,7 @@ from websockets.sync.client import connect
 from tests.api.harness import Api, ask, numbered, receive, receive_until, walk
 from tests.support.service import Service, wait_until
 from tickvol.api.feed import subscriber
-from tickvol.api.sockets import framed
+from tickvol.api.sockets.direct import framed
 
 
 def subscribe(link, *symbols, **more):

@@ -89,7 +89,7 @@ def test_a_bad_tick_costs_only_itself(field, text, reason, count):
         ticks = [tick()] * count
         ticks[position] = tick(**{"symbol": '"B"'} | {field: text})
         frame = read(*ticks)
-        assert frame.rejected == {position: reason}
+        assert frame.rejected == {position: (label(reason), reason)}
         assert rows(frame) == expected
         assert frame.batch.symbols == ["A"]
 
@@ -98,7 +98,7 @@ def test_a_bad_tick_costs_only_itself(field, text, reason, count):
 @pytest.mark.parametrize("item", ["null", "7", '"A"', "[]"])
 def test_an_item_that_is_no_object_costs_only_itself(item, count):
     frame = read(item, *[tick()] * count)
-    assert (frame.rejected, len(frame.batch)) == ({0: "tick must be an object"}, count)
+    assert (frame.rejected, len(frame.batch)) == ({0: ("malformed", "tick must be an object")}, count)
 
 
 def test_broken_utf8_costs_only_its_tick():
@@ -329,7 +329,11 @@ def test_a_bad_binary_record_costs_only_itself(field, value, reason):
     records = batch().records
     records[field][2] = value
     frame = read_frame(_wire.encode_frame(TickBatch(["A", "B", "*"], records), 1))
-    assert (frame.rejected, len(frame.batch), frame.batch.symbols) == ({2: reason}, 5, ["A", "B"])
+    assert (frame.rejected, len(frame.batch), frame.batch.symbols) == (
+        {2: (label(reason), reason)},
+        5,
+        ["A", "B"],
+    )
 
 
 @given(
@@ -357,3 +361,9 @@ def test_a_binary_record_fares_the_same_in_a_small_frame_as_in_a_large(records):
 def test_a_binary_frame_of_the_wrong_shape_is_refused_with_the_cause(change, reason):
     with pytest.raises(BadFrame, match=reason):
         read_frame(change(_wire.encode_frame(batch(), 1)))
+
+
+def label(reason):
+    """The metric's label for a rejection: the field that its reason names, if it names one."""
+    field = reason.split()[0].removesuffix("_ns")
+    return field if field in ("symbol", "price", "ts", "size", "id") else "malformed"

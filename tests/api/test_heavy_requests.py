@@ -12,10 +12,11 @@ from hypothesis import strategies as st
 
 from tests.api.harness import START_MS, ask, receive
 from tests.support.service import wait_until
-from tickvol.api import pacing, sockets
+from tickvol.api import pacing
 from tickvol.api.feed.interest import Interest
 from tickvol.api.ingest import frames, parsing, scanning
 from tickvol.api.ingest.parsing import MAX_TICK_BYTES, BadFrame
+from tickvol.api.sockets import direct
 from tickvol.client import Client, Refused
 
 GOOD = '{"symbol":"A","ts":1700000000123,"price":10.5}'
@@ -80,7 +81,7 @@ def test_a_huge_tick_costs_only_itself_and_is_never_built(value):
     finally:
         tracemalloc.stop()
     assert (parcel.envelopes[0].seq, len(parcel.batch)) == (7, 2)
-    assert parcel.rejected == {1: f"tick is past the limit of {MAX_TICK_BYTES} bytes"}
+    assert parcel.rejected == {1: ("malformed", f"tick is past the limit of {MAX_TICK_BYTES} bytes")}
     assert peak < 24 * 2**20
     assert f"limit of {MAX_TICK_BYTES} bytes" in str(read(huge))
 
@@ -96,7 +97,7 @@ def test_limits_hold_for_large_frames():
     many = read('{"ticks":[' + "0," * 100_000 + '0],"seq":9}')
     assert "max_frame_ticks" in str(many) and many.seq == 9
     assert len(read("[" + "0," * 99_999 + "0]").rejected) == 100_000
-    assert "bytes" in read(f'[{GOOD},{{"symbol":"{"x" * 2**18}"}}]').rejected[1]
+    assert "bytes" in read(f'[{GOOD},{{"symbol":"{"x" * 2**18}"}}]').rejected[1].reason
     assert "nested" in str(read("[" * 2**20))
     table = b"[" + b'"ab",' * 300_000 + b"broken"
     assert "max_frame_ticks" in str(read(struct.pack("<4sHHQII", b"TKVB", 1, 0, 0, len(table), 0) + table))
@@ -141,7 +142,7 @@ def test_unsubscribing_globs_from_many_names_lets_others_run(monkeypatch):
 
 
 def test_a_burst_of_tiny_frames_is_answered_whole_and_in_order(api, monkeypatch):
-    monkeypatch.setattr(sockets, "_UNPACK_SECONDS", 0)
+    monkeypatch.setattr(direct, "_UNPACK_SECONDS", 0)
     texts = [b'{"seq":%d,"ticks":[]}' % seq for seq in range(5_000)]
     with api.connect("/v1/ingest") as link:
         for _ in range(2):

@@ -25,7 +25,7 @@ def _closed(calendars: set[str], now: float, grace: float) -> set[str]:
     return {name for name in calendars if not all(is_open(name, moment) for moment in moments)}
 
 
-class Roster:
+class StatusMonitor:
     def __init__(self, store: Store, stale_after: str) -> None:
         self.activity: Mapping[str, Activity] = {}
         self.silent: dict[str, str] = {}

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass, field
 from importlib.metadata import version
-from typing import Any
+from typing import Any, NamedTuple
 
 import msgspec
 from prometheus_client import generate_latest
@@ -16,7 +16,7 @@ from prometheus_client.registry import Collector
 from prometheus_client.utils import floatToGoString
 
 from tickvol.api.feed.hub import Hub
-from tickvol.api.ingest.sessions import REJECTION_CAUSES
+from tickvol.api.ingest.fields import Cause
 from tickvol.api.readiness import Readiness
 from tickvol.core.spans import SECOND, format_span
 from tickvol.errors import StateError
@@ -28,89 +28,146 @@ VERSION = version("tickvol")
 STATUSES = ("warming", "live", "stale", "closed", "failed")
 EVENT_KINDS = ("outlier", "jump", "shift", "gap", "clock", "late")
 
-# Metric: (the store's name for it, help).
+
+class _Counter(NamedTuple):
+    help: str
+    stored_as: str
+    """The store's name for it."""
+
+
+class _LabelledCounter(NamedTuple):
+    help: str
+    prefix: str
+    """The store keeps each count as `prefix:value`."""
+    label: str
+    declared: tuple[str, ...] = ()
+    """The label's values that are shown from the start, at zero. If there are none, the live sources are."""
+
+
+class _Histogram(NamedTuple):
+    help: str
+    stored_as: str
+
+
+class _Gauge(NamedTuple):
+    help: str
+    labels: tuple[str, ...] = ()
+
+
+# Each table is keyed by the metric's name, less `tickvol_`.
 _COUNTERS = {
-    "ticks_accepted": ("ticks_stored", "Ticks accepted and stored."),
-    "ticks_processed": ("ticks_processed", "Ticks that the engine has consumed."),
-    "ticks_late": ("ticks_late", "Ticks stamped before their instrument's latest."),
-    "ticks_duplicate": ("ticks_duplicate", "Ticks whose id had been seen."),
-    "ticks_dropped": ("ticks_dropped", "Ticks of failed instruments."),
-    "frames_unreadable": ("frames_unreadable", "Ingest frames refused whole."),
-    "estimates": ("estimates", "Estimates published."),
-    "instrument_failures": ("instrument_failures", "Times that an instrument's state went bad."),
-    "backpressure_seconds": ("backpressure_seconds", "Time for which senders were slowed."),
-    "feed_messages_sent": ("feed_sent", "Live and historical messages sent to subscribers."),
-    "feed_messages_lost": ("feed_lost", "Messages that a subscriber was owed, but history no longer held."),
-    "feed_overflows": ("feed_overflows", "Times that a slow subscriber's queue was cut back."),
-    "leases_lost": ("leases_lost", "Partition leases that a worker lost."),
-    "store_errors": ("store_errors", "Failed calls to the store."),
-    "store_losses": ("store_losses", "Times that the store was found to have lost data."),
-    "faults": ("faults", "Times that an activity of any process began to fail lastingly."),
-}
-# Metric: (the store's prefix for it, label, the values declared from the start, help).
-_LABELLED_COUNTERS = {
-    "ticks_rejected": ("rejected", "reason", REJECTION_CAUSES, "Ticks refused, by the field at fault."),
-    "events": ("events", "kind", EVENT_KINDS, "Events published."),
-    "requests_refused": (
-        "refused",
-        "code",
-        ("401", "403"),
-        "Requests refused for their token, Host or Origin.",
+    "ticks_accepted": _Counter("Ticks accepted and stored.", stored_as="ticks_stored"),
+    "ticks_processed": _Counter("Ticks that the engine has consumed.", stored_as="ticks_processed"),
+    "ticks_late": _Counter("Ticks stamped before their instrument's latest.", stored_as="ticks_late"),
+    "ticks_duplicate": _Counter("Ticks whose id had been seen.", stored_as="ticks_duplicate"),
+    "ticks_dropped": _Counter("Ticks of failed instruments.", stored_as="ticks_dropped"),
+    "frames_unreadable": _Counter("Ingest frames refused whole.", stored_as="frames_unreadable"),
+    "estimates": _Counter("Estimates published.", stored_as="estimates"),
+    "instrument_failures": _Counter(
+        "Times that an instrument's state went bad.", stored_as="instrument_failures"
     ),
-    "source_trades": ("source_trades", "source", (), "Trades taken from a source."),
-    "source_duplicates": ("source_duplicates", "source", (), "Trades that a source sent again."),
-    "source_filtered": ("source_filtered", "source", (), "Trades left out for their conditions."),
-    "source_invalid": ("source_invalid", "source", (), "Trades and frames that could not be read."),
-    "source_gaps": ("source_gaps", "source", (), "Gaps in a source's trades."),
-    "source_missing_trades": ("source_missing", "source", (), "Trades known to be missing in those gaps."),
-    "source_reconnects": ("source_reconnects", "source", (), "Reconnections to a source."),
+    "backpressure_seconds": _Counter("Time for which senders were slowed.", stored_as="backpressure_seconds"),
+    "feed_messages_sent": _Counter(
+        "Live and historical messages sent to subscribers.", stored_as="feed_sent"
+    ),
+    "feed_messages_lost": _Counter(
+        "Messages that a subscriber was owed, but history no longer held.", stored_as="feed_lost"
+    ),
+    "feed_overflows": _Counter(
+        "Times that a slow subscriber's queue was cut back.", stored_as="feed_overflows"
+    ),
+    "leases_lost": _Counter("Partition leases that a worker lost.", stored_as="leases_lost"),
+    "store_errors": _Counter("Failed calls to the store.", stored_as="store_errors"),
+    "store_losses": _Counter("Times that the store was found to have lost data.", stored_as="store_losses"),
+    "faults": _Counter("Times that an activity of any process began to fail lastingly.", stored_as="faults"),
+}
+_LABELLED_COUNTERS = {
+    "ticks_rejected": _LabelledCounter(
+        "Ticks refused, by the field at fault.",
+        prefix="rejected",
+        label="reason",
+        declared=tuple(cause.value for cause in Cause),
+    ),
+    "events": _LabelledCounter("Events published.", prefix="events", label="kind", declared=EVENT_KINDS),
+    "requests_refused": _LabelledCounter(
+        "Requests refused for their token, Host or Origin.",
+        prefix="refused",
+        label="code",
+        declared=("401", "403"),
+    ),
+    "source_trades": _LabelledCounter("Trades taken from a source.", prefix="source_trades", label="source"),
+    "source_duplicates": _LabelledCounter(
+        "Trades that a source sent again.", prefix="source_duplicates", label="source"
+    ),
+    "source_filtered": _LabelledCounter(
+        "Trades left out for their conditions.", prefix="source_filtered", label="source"
+    ),
+    "source_invalid": _LabelledCounter(
+        "Trades and frames that could not be read.", prefix="source_invalid", label="source"
+    ),
+    "source_gaps": _LabelledCounter("Gaps in a source's trades.", prefix="source_gaps", label="source"),
+    "source_missing_trades": _LabelledCounter(
+        "Trades known to be missing in those gaps.", prefix="source_missing", label="source"
+    ),
+    "source_reconnects": _LabelledCounter(
+        "Reconnections to a source.", prefix="source_reconnects", label="source"
+    ),
 }
 _HISTOGRAMS = {
-    "store_latency_seconds": ("append_seconds", "From a frame being read to its being stored."),
-    "processing_latency_seconds": (
-        "process_seconds",
-        "From ticks being stored to their messages being published.",
+    "store_latency_seconds": _Histogram(
+        "From a frame being read to its being stored.", stored_as="append_seconds"
+    ),
+    "processing_latency_seconds": _Histogram(
+        "From ticks being stored to their messages being published.", stored_as="process_seconds"
     ),
 }
-# Metric: (labels, help).
 _GAUGES = {
-    "build_info": ("version", "The running version."),
-    "ready": ("", "Whether a tick sent now would come out, as /readyz says."),
-    "failing": ("activity", "1 for each activity that is failing in the process that answered."),
-    "store_up": ("", "Whether the store answers."),
-    "store_writable": ("", "Whether the store takes writes; 0 when it is full."),
-    "lag_seconds": ("", "How far the workers are behind ingest."),
-    "backlog_ticks": ("", "About how many stored ticks wait for a worker."),
-    "partition_owned": ("partition", "Whether a worker holds the partition."),
-    "partition_lag_seconds": ("partition", "The age of the partition's oldest unprocessed write."),
-    "processes": ("role", "Live processes."),
-    "subscribers": ("", "Open feed connections to the process that answered."),
-    "ingest_connections": ("", "Open ingest connections to the process that answered."),
-    "source_up": ("source", "Whether a source is connected."),
-    "source_refused_symbols": ("source", "Symbols that a venue would not subscribe to."),
-    "instruments": ("status", "Instruments."),
-    "instruments_unlabelled": ("", "Instruments past metric_symbols, which have no metrics of their own."),
-    "instrument_status": ("symbol status", "1 for the instrument's status, and 0 for the others."),
-    "instrument_age_seconds": ("symbol", "Time since the instrument's ticks were last processed."),
-    "last_event_timestamp_seconds": ("symbol kind", "When this process last saw such an event."),
-    "price": ("symbol", "The price at the latest estimate."),
-    "volatility": ("symbol", "Annualised volatility, as a fraction."),
-    "volatility_low": ("symbol", "The lower end of its 90% band."),
-    "volatility_high": ("symbol", "The upper end of its 90% band."),
-    "filter_volatility": ("symbol filter", "One filter's own annualised volatility."),
-    "forecast_volatility": (
-        "symbol horizon",
-        "Forecast volatility, annualised. The horizon `next` is one step.",
+    "build_info": _Gauge("The running version.", labels=("version",)),
+    "ready": _Gauge("Whether a tick sent now would come out, as /readyz says."),
+    "failing": _Gauge(
+        "1 for each activity that is failing in the process that answered.", labels=("activity",)
     ),
-    "forecast_variance": ("symbol horizon", "Forecast variance of the log-return, not annualised."),
-    "scorecard_forecasts": ("symbol horizon", "How many forecasts the scorecard rests on."),
-    "scorecard_loss_vs_riskmetrics": (
-        "symbol horizon",
-        "QLIKE loss less a RiskMetrics EWMA's; below 0 is better.",
+    "store_up": _Gauge("Whether the store answers."),
+    "store_writable": _Gauge("Whether the store takes writes; 0 when it is full."),
+    "lag_seconds": _Gauge("How far the workers are behind ingest."),
+    "backlog_ticks": _Gauge("About how many stored ticks wait for a worker."),
+    "partition_owned": _Gauge("Whether a worker holds the partition.", labels=("partition",)),
+    "partition_lag_seconds": _Gauge(
+        "The age of the partition's oldest unprocessed write.", labels=("partition",)
     ),
-    "scorecard_outside_ratio": (
-        "symbol horizon band",
-        "The share of returns outside the 90 or 98% quantiles.",
+    "processes": _Gauge("Live processes.", labels=("role",)),
+    "subscribers": _Gauge("Open feed connections to the process that answered."),
+    "ingest_connections": _Gauge("Open ingest connections to the process that answered."),
+    "source_up": _Gauge("Whether a source is connected.", labels=("source",)),
+    "source_refused_symbols": _Gauge("Symbols that a venue would not subscribe to.", labels=("source",)),
+    "instruments": _Gauge("Instruments.", labels=("status",)),
+    "instruments_unlabelled": _Gauge("Instruments past metric_symbols, which have no metrics of their own."),
+    "instrument_status": _Gauge(
+        "1 for the instrument's status, and 0 for the others.", labels=("symbol", "status")
+    ),
+    "instrument_age_seconds": _Gauge(
+        "Time since the instrument's ticks were last processed.", labels=("symbol",)
+    ),
+    "last_event_timestamp_seconds": _Gauge(
+        "When this process last saw such an event.", labels=("symbol", "kind")
+    ),
+    "price": _Gauge("The price at the latest estimate.", labels=("symbol",)),
+    "volatility": _Gauge("Annualised volatility, as a fraction.", labels=("symbol",)),
+    "volatility_low": _Gauge("The lower end of its 90% band.", labels=("symbol",)),
+    "volatility_high": _Gauge("The upper end of its 90% band.", labels=("symbol",)),
+    "filter_volatility": _Gauge("One filter's own annualised volatility.", labels=("symbol", "filter")),
+    "forecast_volatility": _Gauge(
+        "Forecast volatility, annualised. The horizon `next` is one step.", labels=("symbol", "horizon")
+    ),
+    "forecast_variance": _Gauge(
+        "Forecast variance of the log-return, not annualised.", labels=("symbol", "horizon")
+    ),
+    "scorecard_forecasts": _Gauge("How many forecasts the scorecard rests on.", labels=("symbol", "horizon")),
+    "scorecard_loss_vs_riskmetrics": _Gauge(
+        "QLIKE loss less a RiskMetrics EWMA's; below 0 is better.", labels=("symbol", "horizon")
+    ),
+    "scorecard_outside_ratio": _Gauge(
+        "The share of returns outside the 90 or 98% quantiles.", labels=("symbol", "horizon", "band")
     ),
 }
 
@@ -129,15 +186,15 @@ class Snapshot(Collector):
 
     def collect(self) -> Iterator[Metric]:
         yield from self._counters()
-        for name, (stored, help_text) in _HISTOGRAMS.items():
-            family = HistogramMetricFamily(f"tickvol_{name}", help_text)
+        for name, histogram in _HISTOGRAMS.items():
+            family = HistogramMetricFamily(f"tickvol_{name}", histogram.help)
             if self.totals:
-                buckets, total = self.totals.histogram(stored)
+                buckets, total = self.totals.histogram(histogram.stored_as)
                 family.add_metric([], [(floatToGoString(bound), count) for bound, count in buckets], total)
             yield family
         gauges = {
-            name: GaugeMetricFamily(f"tickvol_{name}", help_text, labels=labels.split())
-            for name, (labels, help_text) in _GAUGES.items()
+            name: GaugeMetricFamily(f"tickvol_{name}", gauge.help, labels=gauge.labels)
+            for name, gauge in _GAUGES.items()
         }
         for name, labels, value in (*self.gauges, *self._estimates(), *self._scorecards()):
             if value is not None and math.isfinite(value):
@@ -147,18 +204,20 @@ class Snapshot(Collector):
     def _counters(self) -> Iterator[Metric]:
         # Without the store there is no sample at all: a remembered one might be lower than another process's.
         values = self.totals.values if self.totals else {}
-        for name, (stored, help_text) in _COUNTERS.items():
+        for name, counter in _COUNTERS.items():
             yield CounterMetricFamily(
-                f"tickvol_{name}", help_text, values.get(stored, 0) if self.totals else None
+                f"tickvol_{name}", counter.help, values.get(counter.stored_as, 0) if self.totals else None
             )
         sources = [labels[0] for name, labels, _ in self.gauges if name == "source_up"]
-        for name, (prefix, label, declared, help_text) in _LABELLED_COUNTERS.items():
-            family = CounterMetricFamily(f"tickvol_{name}", help_text, labels=[label])
+        for name, labelled in _LABELLED_COUNTERS.items():
+            family = CounterMetricFamily(f"tickvol_{name}", labelled.help, labels=[labelled.label])
             counted = {
-                key.partition(":")[2]: count for key, count in values.items() if key.startswith(f"{prefix}:")
+                key.partition(":")[2]: count
+                for key, count in values.items()
+                if key.startswith(f"{labelled.prefix}:")
             }
             for value, count in (
-                (dict.fromkeys(declared or sources, 0) | counted).items() if self.totals else ()
+                (dict.fromkeys(labelled.declared or sources, 0) | counted).items() if self.totals else ()
             ):
                 family.add_metric([value], count)
             yield family
@@ -209,7 +268,7 @@ def _process_gauges(processes: list[Any]) -> Iterator[_Sample]:
 
 
 def _instrument_gauges(hub: Hub, labelled: int) -> Iterator[_Sample]:
-    statuses = {symbol: hub.roster.status(symbol) for symbol in sorted(hub.roster.activity)}
+    statuses = {symbol: hub.monitor.status(symbol) for symbol in sorted(hub.monitor.activity)}
     counts = Counter(statuses.values())
     for status in STATUSES:
         yield "instruments", (status,), counts[status]
@@ -217,7 +276,7 @@ def _instrument_gauges(hub: Hub, labelled: int) -> Iterator[_Sample]:
     for symbol in list(statuses)[:labelled]:
         for status in STATUSES:
             yield "instrument_status", (symbol, status), statuses[symbol] == status
-        yield "instrument_age_seconds", (symbol,), hub.roster.age_seconds(symbol)
+        yield "instrument_age_seconds", (symbol,), hub.monitor.age_seconds(symbol)
         for kind, seen_at in hub.topics[symbol].event_times.items() if symbol in hub.topics else ():
             yield "last_event_timestamp_seconds", (symbol, kind), seen_at
 
@@ -225,8 +284,8 @@ def _instrument_gauges(hub: Hub, labelled: int) -> Iterator[_Sample]:
 async def _read_store(hub: Hub, labelled: int, status: Status, snapshot: Snapshot) -> None:
     store = hub.store
     snapshot.gauges += (*_store_gauges(status), *_process_gauges(await store.processes()))
-    await hub.roster.refresh(exact=True)
-    symbols = sorted(hub.roster.activity)[:labelled]
+    await hub.monitor.refresh(exact=True)
+    symbols = sorted(hub.monitor.activity)[:labelled]
     snapshot.estimates, snapshot.reports = await store.current(symbols), await store.reports(symbols)
     snapshot.totals = await store.counters.read()
 

@@ -3,10 +3,11 @@
 import asyncio
 import time
 
-from tickvol.api.feed.hub import STORE_PATIENCE_SECONDS
 from tickvol.store import Status, Store, StoreError
 from tickvol.store.connections.connection import Unavailable
 from tickvol.store.health import PROCESSING, public
+
+STORE_PATIENCE_SECONDS = 2.0  # Chosen: after this the heartbeat, readiness and metrics call the store down.
 
 # All tuned.
 _HANDOVER_SECONDS = 5.0  # How long a partition may have no worker, or the feed no subscription.

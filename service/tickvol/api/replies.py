@@ -24,3 +24,7 @@ def json_text(value: Any) -> str:
 
 def answer(value: Any, status: int = 200, headers: dict[str, str] | None = None) -> Response:
     return Response(_encode(value), status, headers, "application/json")
+
+
+def frame_too_long(max_bytes: int) -> str:
+    return f"the frame is past the limit of {max_bytes} bytes (max_frame_bytes)"

@@ -3,6 +3,7 @@
 import asyncio
 import contextlib
 import errno
+import logging
 import os
 import socket
 import ssl
@@ -13,13 +14,19 @@ from fastapi import APIRouter
 
 from tickvol.api.access import has_tokens, is_loopback
 from tickvol.api.app import Application
-from tickvol.api.sockets import Protocol
+from tickvol.api.sockets import websocket_protocol
 from tickvol.errors import TickvolError
 from tickvol.settings import Settings
 from tickvol.store import Store
 
-_GRACE_SECONDS = 1.0
-_UNSENT_BYTES = 2**16
+log = logging.getLogger("tickvol.api")
+
+# All chosen.
+_GRACE_SECONDS = 1  # For frames in flight to be answered, and again for connections to close.
+_UNSENT_BYTES = 2**16  # What the kernel may hold unsent for one connection.
+_LISTEN_BACKLOG = 2_048
+_SPARE_FILES = 2_048  # Open files allowed beyond max_connections, for HTTP requests and the store.
+_KEEP_ALIVE_SECONDS = 75  # Longer than the 60 s after which proxies commonly drop an idle connection.
 
 
 def _check_tls(settings: Settings) -> None:
@@ -57,7 +64,7 @@ def listen(settings: Settings) -> socket.socket:
     try:
         family = socket.AF_INET6 if ":" in host else socket.AF_INET
         address = socket.getaddrinfo(host, port, family, socket.SOCK_STREAM)[0][4]
-        return _tuned(socket.create_server(address, family=family, backlog=2048))
+        return _tuned(socket.create_server(address, family=family, backlog=_LISTEN_BACKLOG))
     except (socket.gaierror, UnicodeError):
         raise TickvolError(f"cannot listen on {host!r}: no such host") from None
     except OSError as error:
@@ -81,9 +88,19 @@ class _Server(uvicorn.Server):
     def capture_signals(self) -> Iterator[None]:
         yield  # The caller owns the signals: it has a worker and a store to stop as well.
 
-    def drop_connections(self) -> None:
-        for connection in list(self.server_state.connections):
-            connection.transport.abort()
+
+def _transports(server: uvicorn.Server) -> list[asyncio.Transport]:
+    """Lists the open connections, from uvicorn's private state."""
+    return [connection.transport for connection in server.server_state.connections]
+
+
+def _drop_connections(server: uvicorn.Server) -> None:
+    """Aborts the open connections. Failing that, uvicorn cancels their handlers at its own timeout."""
+    try:
+        for transport in _transports(server):
+            transport.abort()
+    except (AttributeError, TypeError) as error:
+        log.warning("Open connections are left to uvicorn's timeout, since its state differs: %s", error)
 
 
 async def serve(
@@ -98,10 +115,10 @@ async def serve(
 ) -> None:
     """Serves until `stop` is set, then answers the frames in flight and returns within about two seconds."""
     app = Application(settings, store, compiled=compiled, api=api, routers=routers)
-    _allow_open_files(settings.max_connections + 2_048)
+    _allow_open_files(settings.max_connections + _SPARE_FILES)
     config = uvicorn.Config(
         app,
-        ws=Protocol,
+        ws=websocket_protocol(),
         # A frame somewhat past the limit is read, so that it can be refused without ending the connection.
         ws_max_size=2 * settings.max_frame_bytes,
         ws_per_message_deflate=False,
@@ -113,8 +130,8 @@ async def serve(
         access_log=False,
         proxy_headers=False,
         server_header=False,
-        timeout_keep_alive=75,
-        timeout_graceful_shutdown=1,
+        timeout_keep_alive=_KEEP_ALIVE_SECONDS,
+        timeout_graceful_shutdown=_GRACE_SECONDS,
         ssl_certfile=settings.tls_cert,
         ssl_keyfile=settings.tls_key,
     )
@@ -129,5 +146,5 @@ async def serve(
             server.should_exit = True
             # A peer that has stopped reading would keep its connection open for ever.
             await asyncio.wait([serving], timeout=_GRACE_SECONDS / 2)
-            server.drop_connections()
+            _drop_connections(server)
             await serving

@@ -2,50 +2,65 @@
 
 import asyncio
 import time
+from collections import deque
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING
+from typing import Protocol
 
 import msgspec
 
-from tickvol.api.activity import Roster
+from tickvol.api.activity import StatusMonitor
+from tickvol.api.feed.interest import Interest
 from tickvol.api.pacing import read_in_slices, slices
+from tickvol.api.readiness import STORE_PATIENCE_SECONDS
 from tickvol.api.replies import json_text
 from tickvol.messages import Event
 from tickvol.store import Message, Missed, Store, StoreError
 
-if TYPE_CHECKING:
-    from tickvol.api.feed.subscriber import Subscriber
-
-STORE_PATIENCE_SECONDS = 2.0  # After which the heartbeat, readiness and metrics call the store down.
-
+_LAG_POLL_SECONDS = 0.5  # Derived: half the time between heartbeats, which report the lag.
 _PUBLISH_MESSAGES = 256  # Tuned: handed out between pauses.
 _event = msgspec.json.Decoder(Event)
+
+
+class Recipient(Protocol):
+    """What the hub needs of a subscriber. None of these methods may wait."""
+
+    interest: Interest
+    outbox: deque[Message]
+
+    def notify(self, position: int) -> None:
+        """Takes note that the outbox has gained messages, from this position in the feed on."""
+
+    def tell_status(self, symbol: str, text: str) -> None:
+        """Queues a status message, in place of any unsent one for the symbol."""
+
+    def missed(self) -> None:
+        """Takes note that the hub may have missed messages of any symbol."""
 
 
 @dataclass(slots=True)
 class Topic:
     """One symbol, as far as this process has followed the feed."""
 
-    subscribers: set["Subscriber"]
+    subscribers: set[Recipient]
     estimate: Message | None = None
     last_event_seq: int = 0
     event_times: dict[str, float] = field(default_factory=dict)
 
 
 class Hub:
-    def __init__(self, store: Store, roster: Roster) -> None:
+    def __init__(self, store: Store, monitor: StatusMonitor) -> None:
         self.store = store
-        self.roster = roster
-        self.subscribers: set[Subscriber] = set()
+        self.monitor = monitor
+        self.subscribers: set[Recipient] = set()
         self.topics: dict[str, Topic] = {}
         self.position = 0
         """How many messages have passed: the clock by which a subscriber is found to be slow."""
         self.lag_seconds: float | None = None
         self._read: dict[str, Message] = {}
-        roster.on_change = self._announce
+        monitor.on_change = self._announce
 
-    async def enrol(self, subscriber: "Subscriber", symbols: Sequence[str] | None = None) -> None:
+    async def enrol(self, subscriber: Recipient, symbols: Sequence[str] | None = None) -> None:
         """Takes note that the subscriber's interest in these symbols, or in any, may have changed."""
         self.subscribers.add(subscriber)
         async for some in slices(list(self.topics) if symbols is None else symbols):
@@ -54,7 +69,7 @@ class Hub:
                     followers = topic.subscribers
                     (followers.add if subscriber.interest.mode(symbol) else followers.discard)(subscriber)
 
-    async def leave(self, subscriber: "Subscriber") -> None:
+    async def leave(self, subscriber: Recipient) -> None:
         self.subscribers.discard(subscriber)
         async for topics in slices(list(self.topics.values())):
             for topic in topics:
@@ -87,7 +102,7 @@ class Hub:
                     self.lag_seconds = round((await self.store.status()).lag_seconds, 6)
             except (StoreError, TimeoutError):
                 self.lag_seconds = None
-            await asyncio.sleep(0.5)
+            await asyncio.sleep(_LAG_POLL_SECONDS)
 
     def _topic(self, symbol: str) -> Topic:
         if symbol not in self.topics:
@@ -96,7 +111,7 @@ class Hub:
 
     def _publish(self, messages: Sequence[Message]) -> None:
         topics = self.topics
-        reached: set[Subscriber] = set()
+        reached: set[Recipient] = set()
         for message in messages:
             topic = topics.get(message.symbol) or self._topic(message.symbol)
             if message.kind == "estimate":

@@ -8,9 +8,8 @@ import msgspec
 from tickvol.api.feed.hub import Hub
 from tickvol.api.feed.interest import Mode, Subscribe, Unsubscribe, too_many_subscriptions
 from tickvol.api.feed.subscriber import Subscriber
-from tickvol.api.ingest.parsing import too_long
 from tickvol.api.pacing import pause
-from tickvol.api.replies import Refusal, json_text
+from tickvol.api.replies import Refusal, frame_too_long, json_text
 from tickvol.api.sockets import INTERNAL_ERROR, Socket
 from tickvol.errors import StateError, TickvolError
 from tickvol.settings import Settings
@@ -45,7 +44,7 @@ async def _beat(hub: Hub, socket: Socket) -> None:
 
 def _read_request(frame: str | bytes, settings: Settings) -> Subscribe | Unsubscribe:
     if len(frame) > settings.max_frame_bytes:
-        raise too_long(settings.max_frame_bytes)
+        raise TickvolError(frame_too_long(settings.max_frame_bytes))
     # Counting commas spares the time and memory that decoding millions of tiny names would take.
     commas = frame.count(",") if isinstance(frame, str) else frame.count(b",")
     if len(frame) > _SMALL_REQUEST_BYTES and commas > _COMMAS_A_SYMBOL * settings.max_subscriptions:

@@ -14,7 +14,7 @@ from tickvol.api.feed.hub import Hub, status_text
 from tickvol.api.feed.interest import Interest, Mode, Subscribe, Unsubscribe, positions
 from tickvol.api.pacing import large_read, pause, slices
 from tickvol.api.replies import json_text
-from tickvol.api.sockets import Socket, framed_once
+from tickvol.api.sockets import Socket
 from tickvol.store import History, Message, StoreError
 
 # Outboxes hold only messages from the feed's last WINDOW, so together they keep no more than that alive.
@@ -93,7 +93,7 @@ class Subscriber:
         """Sets the cursors of newly subscribed symbols. Only then may the subscription be confirmed."""
         if (request := self._starting) is None:
             return
-        await self._hub.roster.refresh(exact=True)
+        await self._hub.monitor.refresh(exact=True)
         new: list[str] = []
         async for some in slices(await self._known()):
             new += [name for name in some if name not in self._cursors]
@@ -109,7 +109,7 @@ class Subscriber:
                     if symbol in asked:
                         self._behind[symbol] = None
         async for some in slices([*new, *asked]):
-            silent = self._hub.roster.silent
+            silent = self._hub.monitor.silent
             self._statuses |= {name: status_text(name, silent[name]) for name in some if name in silent}
         self._replies.append(
             json_text({"type": "subscribed", "symbols": request.symbols, "mode": request.mode})
@@ -129,7 +129,7 @@ class Subscriber:
                     await self._work.wait()
 
     async def _known(self) -> list[str]:
-        return await self.interest.among(self._hub.roster.activity.keys())
+        return await self.interest.among(self._hub.monitor.activity.keys())
 
     async def _interest_changed(self, names: list[str]) -> None:
         named = None if any("*" in name for name in names) else names
@@ -180,9 +180,9 @@ class Subscriber:
             await self._socket.writable()  # Before choosing what to send, so that it is the newest.
             count = min(left, len(outbox), _WRITE_MESSAGES)
             left -= count
-            frames = [framed_once(due.text) for _ in range(count) if (due := self._next(outbox.popleft()))]
-            self._socket.write(frames)
-            self._hub.store.counters.add("feed_sent", len(frames))
+            texts = [due.text for _ in range(count) if (due := self._next(outbox.popleft()))]
+            self._socket.write(texts, shared=True)
+            self._hub.store.counters.add("feed_sent", len(texts))
             if left:
                 await pause()
         self._waiting_since = position if outbox else None
@@ -238,7 +238,7 @@ class Subscriber:
         """Symbols whose first messages came while the feed was not being followed."""
         self._may_lack_symbols = False
         try:
-            await self._hub.roster.refresh(exact=True)
+            await self._hub.monitor.refresh(exact=True)
         except StoreError:
             self._may_lack_symbols = True
             raise

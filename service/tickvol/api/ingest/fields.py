@@ -1,6 +1,6 @@
 """A JSON tick's fields, read one value at a time or a whole column at once.
 
-A `read_x` takes any value and raises BadTick with the reason. An `x_column` takes the common case without
+A `read_x` takes any value and raises BadTick with the fault. An `x_column` takes the common case without
 Python per tick, and otherwise declines with None or an exception, which leaves the column to `read_x`.
 """
 
@@ -9,8 +9,9 @@ import re
 import struct
 from collections.abc import Sequence
 from datetime import UTC, datetime, timedelta
+from enum import StrEnum
 from functools import lru_cache
-from typing import Any
+from typing import Any, NamedTuple
 
 import msgspec
 import numpy as np
@@ -19,11 +20,32 @@ from numpy.typing import NDArray
 from tickvol.core.batch import id_key, symbol_fault
 from tickvol.core.spans import SECOND
 
-TOO_EARLY = "ts must be after 1970"
-TOO_LATE = "ts is more than an hour ahead of the service's clock"
-PRICE_NOT_FINITE = "price must be finite"
-PRICE_NOT_POSITIVE = "price must be positive"
-BAD_SIZE = "size must be finite and not negative"
+
+class Cause(StrEnum):
+    """Why a tick was rejected, as the label of `tickvol_ticks_rejected_total` gives it."""
+
+    SYMBOL = "symbol"
+    PRICE = "price"
+    TS = "ts"
+    SIZE = "size"
+    ID = "id"
+    MALFORMED = "malformed"
+    INSTRUMENT_LIMIT = "instrument_limit"
+
+
+class Fault(NamedTuple):
+    """What is wrong with a tick."""
+
+    cause: Cause
+    reason: str
+    """For the sender to read: a fixed phrase, which never quotes what was sent."""
+
+
+TOO_EARLY = Fault(Cause.TS, "ts must be after 1970")
+TOO_LATE = Fault(Cause.TS, "ts is more than an hour ahead of the service's clock")
+PRICE_NOT_FINITE = Fault(Cause.PRICE, "price must be finite")
+PRICE_NOT_POSITIVE = Fault(Cause.PRICE, "price must be positive")
+BAD_SIZE = Fault(Cause.SIZE, "size must be finite and not negative")
 
 _BAD_STAMP = "ts must be an epoch, or RFC 3339 with an offset"
 _NUMBER = re.compile(
@@ -43,14 +65,19 @@ _valid_symbols: set[str] = set()
 
 
 class BadTick(Exception):
-    """Its text is a fixed phrase that starts with the field at fault and never quotes the sender."""
+    """Rejects one tick."""
+
+    def __init__(self, fault: Fault) -> None:
+        self.fault = fault
 
 
 def read_symbol(value: Any) -> str:
     if type(value) is not str:
-        raise BadTick("symbol is missing" if value is None else "symbol must be a string")
+        raise BadTick(
+            Fault(Cause.SYMBOL, "symbol is missing" if value is None else "symbol must be a string")
+        )
     if fault := symbol_fault(value):
-        raise BadTick(fault)
+        raise BadTick(Fault(Cause.SYMBOL, fault))
     return value
 
 
@@ -67,14 +94,14 @@ def all_symbols(names: list[Any]) -> bool:
     return True
 
 
-def _number(value: Any, name: str) -> float:
+def _number(value: Any, field: Cause) -> float:
     if isinstance(value, str) and _NUMBER.fullmatch(value):
         return float(value)
-    raise BadTick(f"{name} is missing" if value is None else f"{name} must be a number")
+    raise BadTick(Fault(field, f"{field} is missing" if value is None else f"{field} must be a number"))
 
 
 def read_price(value: Any) -> float:
-    price = value if type(value) is float else _number(value, "price")
+    price = value if type(value) is float else _number(value, Cause.PRICE)
     if 0 < price < math.inf:
         return price
     raise BadTick(PRICE_NOT_POSITIVE if math.isfinite(price) else PRICE_NOT_FINITE)
@@ -83,7 +110,7 @@ def read_price(value: Any) -> float:
 def read_size(value: Any) -> float:
     if value is None:
         return math.nan
-    size = value if type(value) is float else _number(value, "size")
+    size = value if type(value) is float else _number(value, Cause.SIZE)
     if 0 <= size < math.inf:
         return size
     raise BadTick(BAD_SIZE)
@@ -92,7 +119,7 @@ def read_size(value: Any) -> float:
 def read_id(value: Any) -> int:
     if value is None or type(value) in (int, str):
         return id_key(value)
-    raise BadTick("id must be a string or an integer")
+    raise BadTick(Fault(Cause.ID, "id must be a string or an integer"))
 
 
 def _unit(epoch: int) -> int:
@@ -105,7 +132,7 @@ def _minute_ns(minute: str, offset: str) -> int:
     try:
         return (datetime.fromisoformat(minute + offset.upper()) - _1970) // timedelta(seconds=1) * SECOND
     except ValueError:
-        raise BadTick("ts is not a date and time that exists") from None
+        raise BadTick(Fault(Cause.TS, "ts is not a date and time that exists")) from None
 
 
 def _written_stamp(text: str, unit: int | None) -> int:
@@ -117,7 +144,7 @@ def _written_stamp(text: str, unit: int | None) -> int:
     if unit is None and (match := _RFC_3339.fullmatch(text)):
         minute, second, fraction, offset = match.groups("")
         return _minute_ns(minute, offset) + int(second + fraction[:9].ljust(9, "0"))
-    raise BadTick(_BAD_STAMP if unit is None else "ts_ns must be a number")
+    raise BadTick(Fault(Cause.TS, _BAD_STAMP if unit is None else "ts_ns must be a number"))
 
 
 def read_stamp(ts: Any, ts_ns: Any, latest_ns: int) -> int:
@@ -127,7 +154,7 @@ def read_stamp(ts: Any, ts_ns: Any, latest_ns: int) -> int:
     elif isinstance(value, str):
         stamp = _written_stamp(value, unit)
     else:
-        raise BadTick("ts is missing" if value is None else _BAD_STAMP)
+        raise BadTick(Fault(Cause.TS, "ts is missing" if value is None else _BAD_STAMP))
     if 0 < stamp <= latest_ns:
         return stamp
     raise BadTick(TOO_LATE if stamp > 0 else TOO_EARLY)

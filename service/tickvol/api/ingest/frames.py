@@ -14,7 +14,7 @@ from msgspec import Struct
 from numpy.typing import NDArray
 
 from tickvol.api.ingest import fields
-from tickvol.api.ingest.fields import BadTick
+from tickvol.api.ingest.fields import BadTick, Cause, Fault
 from tickvol.api.ingest.parsing import (
     MAX_TICK_BYTES,
     NOT_AN_OBJECT,
@@ -47,11 +47,11 @@ class Parcel(Struct, gc=False):
     envelopes: list[Envelope]
     batch: TickBatch
     """Only the accepted ticks, and only symbols that are valid."""
-    rejected: dict[int, str]
+    rejected: dict[int, Fault]
     """By position among all the frames' ticks."""
 
 
-def _by_row(ticks: list[RawTick], latest_ns: int, rejected: dict[int, str]) -> TickBatch:
+def _by_row(ticks: list[RawTick], latest_ns: int, rejected: dict[int, Fault]) -> TickBatch:
     index: dict[str, int] = {}
     rows = []
     for position, tick in enumerate(ticks):
@@ -60,26 +60,26 @@ def _by_row(ticks: list[RawTick], latest_ns: int, rejected: dict[int, str]) -> T
             price = fields.read_price(tick.price)
             stamp = fields.read_stamp(tick.ts, tick.ts_ns, latest_ns)
             size, key = fields.read_size(tick.size), fields.read_id(tick.id)
-        except BadTick as fault:
-            rejected[position] = str(fault)
+        except BadTick as error:
+            rejected[position] = error.fault
         else:
             rows.append(_ROW.pack(stamp, price, size, key, index.setdefault(symbol, len(index)), 0))
     return TickBatch(list(index), np.frombuffer(b"".join(rows), RECORD))
 
 
-def _each(read: Callable[..., Any], rejected: dict[int, str], *columns: list[Any]) -> list[Any]:
+def _each(read: Callable[..., Any], rejected: dict[int, Fault], *columns: list[Any]) -> list[Any]:
     values = []
     for position, arguments in enumerate(zip(*columns, strict=True)):
         try:
             values.append(read(*arguments))
-        except BadTick as fault:
-            rejected.setdefault(position, str(fault))
+        except BadTick as error:
+            rejected.setdefault(position, error.fault)
             values.append(0)
     return values
 
 
 def _column(
-    whole: Callable[..., Any], read: Callable[..., Any], rejected: dict[int, str], *columns: list[Any]
+    whole: Callable[..., Any], read: Callable[..., Any], rejected: dict[int, Fault], *columns: list[Any]
 ) -> Any:
     with suppress(ValueError, TypeError, struct.error):
         if (values := whole(*columns)) is not None:
@@ -87,7 +87,7 @@ def _column(
     return _each(read, rejected, *columns)
 
 
-def _symbols(names: list[Any], rejected: dict[int, str]) -> tuple[list[str], NDArray[Any]]:
+def _symbols(names: list[Any], rejected: dict[int, Fault]) -> tuple[list[str], NDArray[Any]]:
     """The distinct names, and each tick's index among them."""
     try:
         valid = fields.all_symbols(distinct := list(dict.fromkeys(names)))
@@ -100,7 +100,7 @@ def _symbols(names: list[Any], rejected: dict[int, str]) -> tuple[list[str], NDA
     return distinct, fields.packed(operator.itemgetter(*names)(index), "I")
 
 
-def _by_column(ticks: list[RawTick], latest_ns: int, rejected: dict[int, str]) -> TickBatch:
+def _by_column(ticks: list[RawTick], latest_ns: int, rejected: dict[int, Fault]) -> TickBatch:
     """The same result as `_by_row`, with each column that is all in order converted at once."""
     records = np.zeros(len(ticks), RECORD)
     symbols, records["symbol"] = _symbols([tick.symbol for tick in ticks], rejected)
@@ -119,7 +119,7 @@ def _by_column(ticks: list[RawTick], latest_ns: int, rejected: dict[int, str]) -
     return _without(rejected, symbols, records) if rejected else TickBatch(symbols, records)
 
 
-def _without(rejected: dict[int, str], symbols: list[str], records: NDArray[Any]) -> TickBatch:
+def _without(rejected: dict[int, Fault], symbols: list[str], records: NDArray[Any]) -> TickBatch:
     """Drops the rejected records, and the symbols that no other record uses."""
     records = np.delete(records, list(rejected))
     used, renumbered = np.unique(records["symbol"], return_inverse=True)
@@ -128,13 +128,13 @@ def _without(rejected: dict[int, str], symbols: list[str], records: NDArray[Any]
 
 
 def _json_parcel(envelopes: list[Envelope], ticks: list[RawTick], latest_ns: int) -> Parcel:
-    rejected: dict[int, str] = {}
+    rejected: dict[int, Fault] = {}
     batch = (_by_row if len(ticks) < _FEW else _by_column)(ticks, latest_ns, rejected)
     for position in rejected:
         if ticks[position] is NOT_AN_OBJECT:
-            rejected[position] = "tick must be an object"
+            rejected[position] = Fault(Cause.MALFORMED, "tick must be an object")
         elif ticks[position] is TOO_LARGE:
-            rejected[position] = f"tick is past the limit of {MAX_TICK_BYTES} bytes"
+            rejected[position] = Fault(Cause.MALFORMED, f"tick is past the limit of {MAX_TICK_BYTES} bytes")
     return Parcel(envelopes, batch, rejected)
 
 
@@ -143,7 +143,7 @@ def _sliced_parcel(
 ) -> Generator[None, None, Parcel]:
     """The same result as `_json_parcel` gives for all the runs together, yielding between slices."""
     index: dict[str, int] = {}
-    rejected: dict[int, str] = {}
+    rejected: dict[int, Fault] = {}
     rows, count = bytearray(), 0
     for run in runs:
         for start in range(0, len(run), _SLICE):
@@ -153,7 +153,7 @@ def _sliced_parcel(
             records = np.frombuffer(data := bytearray(part.batch.records.tobytes()), RECORD)
             records["symbol"] = np.array(numbers, np.uint32).take(records["symbol"])
             rows += data
-            rejected |= {count + position: reason for position, reason in part.rejected.items()}
+            rejected |= {count + position: fault for position, fault in part.rejected.items()}
             count += len(ticks)
     return Parcel(envelopes, TickBatch(list(index), np.frombuffer(rows, RECORD)), rejected)
 
@@ -177,32 +177,37 @@ def _few_sound_trades(batch: TickBatch, latest_ns: int) -> bool:
     return used == set(range(len(batch.symbols)))
 
 
-def _record_faults(batch: TickBatch, latest_ns: int) -> Generator[None, None, dict[int, str]]:
+def _record_faults(batch: TickBatch, latest_ns: int) -> Generator[None, None, dict[int, Fault]]:
     records = batch.records
     stamps, prices, sizes, kinds = records["ts_ns"], records["price"], records["size"], records["kind"]
     trades = kinds == Kind.TRADE
-    faults = [(records["symbol"] >= len(batch.symbols), "symbol is not in the frame's table")]
+    faults = [
+        (records["symbol"] >= len(batch.symbols), Fault(Cause.SYMBOL, "symbol is not in the frame's table"))
+    ]
     reasons: dict[str, list[int]] = {}
     for start in range(0, len(batch.symbols), _SLICE):
         if start:
             yield
         if not fields.all_symbols(names := batch.symbols[start : start + _SLICE]):
             for number, name in enumerate(names, start):
-                if fault := symbol_fault(name):
-                    reasons.setdefault(fault, []).append(number)
-    faults += [(np.isin(records["symbol"], numbers), reason) for reason, numbers in reasons.items()]
+                if reason := symbol_fault(name):
+                    reasons.setdefault(reason, []).append(number)
     faults += [
-        (~trades & (kinds != Kind.GAP), "kind must be 0 (a trade) or 2 (a gap)"),
+        (np.isin(records["symbol"], numbers), Fault(Cause.SYMBOL, reason))
+        for reason, numbers in reasons.items()
+    ]
+    faults += [
+        (~trades & (kinds != Kind.GAP), Fault(Cause.MALFORMED, "kind must be 0 (a trade) or 2 (a gap)")),
         (trades & ~np.isfinite(prices), fields.PRICE_NOT_FINITE),
         (trades & (prices <= 0), fields.PRICE_NOT_POSITIVE),
         (stamps <= 0, fields.TOO_EARLY),
         (stamps > latest_ns, fields.TOO_LATE),
         ((sizes < 0) | (sizes == np.inf), fields.BAD_SIZE),
     ]
-    rejected: dict[int, str] = {}
-    for found, reason in reversed(faults):
+    rejected: dict[int, Fault] = {}
+    for found, fault in reversed(faults):
         if positions := found.nonzero()[0].tolist():
-            rejected |= dict.fromkeys(positions, reason)
+            rejected |= dict.fromkeys(positions, fault)
             yield
     return rejected
 

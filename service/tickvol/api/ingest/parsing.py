@@ -12,6 +12,7 @@ import numpy as np
 from msgspec import UNSET, Struct, UnsetType
 
 from tickvol.api.ingest.scanning import outline
+from tickvol.api.replies import frame_too_long
 from tickvol.errors import TickvolError
 
 MAX_NESTING = 32
@@ -146,7 +147,7 @@ def too_many(limit: int, seq: int | None) -> BadFrame:
 
 
 def too_long(max_bytes: int) -> BadFrame:
-    return BadFrame(f"the frame is past the limit of {max_bytes} bytes (max_frame_bytes)", too_large=True)
+    return BadFrame(frame_too_long(max_bytes), too_large=True)
 
 
 def parse_frame(data: str | bytes, max_ticks: int) -> tuple[Envelope, list[RawTick]]:

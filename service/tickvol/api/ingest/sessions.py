@@ -8,17 +8,17 @@ from typing import Any
 
 import numpy as np
 
+from tickvol.api.ingest.fields import Cause, Fault
 from tickvol.api.ingest.frames import Parcel, read_frames
 from tickvol.api.ingest.parsing import BadFrame
 from tickvol.api.pacing import pause
 from tickvol.api.replies import Refusal, json_text
-from tickvol.api.rest.schemas import Rejection
+from tickvol.api.schemas import Rejection
 from tickvol.api.sockets import RESTARTING, TRY_AGAIN_LATER, Socket
 from tickvol.settings import Settings
 from tickvol.store import Producer, Store, Stored, StoreError
 
 MAX_PRODUCER_LENGTH = 128
-REJECTION_CAUSES = ("symbol", "price", "ts", "size", "id", "malformed", "instrument_limit")
 
 # Replies, and the rejections in them, that may wait for one sender. Past this it is no longer read.
 _MOST_WAITING = 16_384
@@ -33,21 +33,17 @@ def checked_producer(name: str | None) -> str | None:
     return name
 
 
-def _cause(reason: str) -> str:
-    field = reason.partition(" ")[0].removesuffix("_ns")
-    return field if field in REJECTION_CAUSES else "malformed"
-
-
-def _rejections(store: Store, parcel: Parcel, stored: Stored) -> dict[int, str]:
-    """Counts the ticks that were not stored, and gives the reasons by position."""
+def _rejections(store: Store, parcel: Parcel, stored: Stored) -> dict[int, Fault]:
+    """Counts the ticks that were not stored, and gives the faults by position."""
     rejected = parcel.rejected
     if rejected and not stored.duplicate:
-        for reason, count in Counter(rejected.values()).items():
-            store.counters.add(f"rejected:{_cause(reason)}", count)
+        for fault, count in Counter(rejected.values()).items():
+            store.counters.add(f"rejected:{fault.cause}", count)
     if stored.refused:
-        store.counters.add("rejected:instrument_limit", len(stored.refused))
+        store.counters.add(f"rejected:{Cause.INSTRUMENT_LIMIT}", len(stored.refused))
         positions = np.delete(np.arange(len(parcel.batch) + len(rejected)), list(rejected))
-        rejected = rejected | dict.fromkeys(positions[list(stored.refused)].tolist(), str(stored.reason))
+        fault = Fault(Cause.INSTRUMENT_LIMIT, str(stored.reason))
+        rejected = rejected | dict.fromkeys(positions[list(stored.refused)].tolist(), fault)
     return rejected
 
 
@@ -55,13 +51,13 @@ def acknowledgements(
     store: Store, parcel: Parcel, stored: Stored, *, always: bool = False
 ) -> Iterator[dict[str, Any]]:
     """One for each frame that asked for it, or that had a tick rejected."""
-    reasons = _rejections(store, parcel, stored)
-    positions, start, first = sorted(reasons), 0, 0
+    faults = _rejections(store, parcel, stored)
+    positions, start, first = sorted(faults), 0, 0
     for envelope in parcel.envelopes:
         rejected, end = [], start + envelope.size
         if positions:
             own = positions[first : (first := bisect.bisect_left(positions, end, first))]
-            rejected = [Rejection(position - start, reasons[position]) for position in own]
+            rejected = [Rejection(position - start, faults[position].reason) for position in own]
         if envelope.wants_ack or rejected or always:
             accepted = envelope.size - len(rejected)
             ack = {"type": "ack", "seq": envelope.seq, "accepted": accepted, "rejected": rejected}

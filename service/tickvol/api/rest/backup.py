@@ -6,16 +6,17 @@ from itertools import chain
 from fastapi import APIRouter, Response
 from fastapi.responses import StreamingResponse
 
+from tickvol.api.context import Context
 from tickvol.api.replies import Refusal
-from tickvol.api.rest.schemas import answers
+from tickvol.api.schemas import answers
 from tickvol.errors import TickvolError
-from tickvol.settings import Settings
 from tickvol.store.embedded import backup
 
 _BYTES = "application/octet-stream"
 
 
-def routes(settings: Settings) -> APIRouter:
+def routes(context: Context) -> APIRouter:
+    settings = context.settings
     router = APIRouter(prefix="/v1", tags=["operations"])
     responses = answers(None)
     responses[200] = {"content": {_BYTES: {}}}

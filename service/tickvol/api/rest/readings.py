@@ -8,7 +8,7 @@ from typing import Any
 
 import msgspec
 
-from tickvol.api.activity import Roster
+from tickvol.api.context import Context
 from tickvol.api.feed.interest import Interest
 from tickvol.api.pacing import read_in_slices, slices
 from tickvol.api.replies import Refusal, json_text
@@ -16,8 +16,7 @@ from tickvol.core.calendars import SECONDS_PER_YEAR
 from tickvol.core.spans import SECOND
 from tickvol.errors import TickvolError
 from tickvol.messages import Estimate, Forecast, InstrumentReport, StepForecast
-from tickvol.settings import Settings
-from tickvol.store import Message, Store
+from tickvol.store import Message
 
 _STATUS = re.compile(r',"status":"[a-z]+"')  # Inside a string, these quotes would be escaped.
 
@@ -27,23 +26,25 @@ def unknown(symbol: str) -> Refusal:
 
 
 class Readings:
-    def __init__(self, store: Store, roster: Roster, settings: Settings) -> None:
-        self._store = store
-        self._roster = roster
-        self._settings = settings
+    """Combines what the store holds with the monitor's statuses. It keeps no state of its own."""
+
+    def __init__(self, context: Context) -> None:
+        self._store = context.store
+        self._monitor = context.monitor
+        self._settings = context.settings
 
     async def estimate(self, symbol: str) -> str:
-        await self._roster.refresh()
+        await self._monitor.refresh()
         if (message := await self._store.estimate(symbol)) is None:
             return self._no_estimate_yet(symbol, await self.report(symbol))
-        if self._roster.predates(message):
-            await self._roster.refresh(exact=True)
-        return self._judged(message)
+        if self._monitor.predates(message):
+            await self._monitor.refresh(exact=True)
+        return self._with_status(message)
 
     async def symbols(self, names: list[str] | None) -> list[str]:
         """The instruments that these symbols and globs name, or all of them."""
-        await self._roster.refresh(exact=True)
-        return sorted(self._roster.activity) if names is None else await self._matching(names)
+        await self._monitor.refresh(exact=True)
+        return sorted(self._monitor.activity) if names is None else await self._matching(names)
 
     async def estimates(self, names: list[str] | None) -> list[msgspec.Raw]:
         symbols, estimates = await self.symbols(names), list[msgspec.Raw]()
@@ -54,17 +55,17 @@ class Readings:
     async def _estimate_texts(self, symbols: Sequence[str]) -> dict[str, str]:
         current = await self._store.current(symbols)
         reports = await self._store.reports(symbol for symbol in symbols if symbol not in current)
-        texts = {symbol: self._judged(message) for symbol, message in current.items()}
+        texts = {symbol: self._with_status(message) for symbol, message in current.items()}
         return {name: texts.get(name) or self._no_estimate_yet(name, reports.get(name)) for name in symbols}
 
     async def forecast(self, symbol: str, horizon_ns: int | None) -> Forecast | dict[str, Any]:
         from tickvol.engine import forecast  # Loads numba, which must not hold up the first health check.
 
-        await self._roster.refresh()
+        await self._monitor.refresh()
         outlook = await self._store.forecast_state(symbol)
         if outlook is not None and (horizon_ns := horizon_ns or await self._next_step_ns(symbol)):
             result = forecast(outlook, symbol, horizon_ns)
-            result.status = self._roster.silent.get(symbol, result.status)
+            result.status = self._monitor.silent.get(symbol, result.status)
             return result
         report = await self.report(symbol)
         levels = {"0.95": None, "0.99": None}
@@ -84,10 +85,10 @@ class Readings:
         return report
 
     async def described(self, report: InstrumentReport) -> dict[str, Any]:
-        await self._roster.refresh(exact=True)
+        await self._monitor.refresh(exact=True)
         symbol = report.symbol
-        description = msgspec.structs.asdict(report) | {"age_seconds": self._roster.age_seconds(symbol)}
-        description["status"] = self._roster.silent.get(symbol, report.status)
+        description = msgspec.structs.asdict(report) | {"age_seconds": self._monitor.age_seconds(symbol)}
+        description["status"] = self._monitor.silent.get(symbol, report.status)
         if description["status"] == "failed":
             description["fault"] = await self._store.fault(symbol)
         return description
@@ -102,17 +103,17 @@ class Readings:
         return [
             {
                 "symbol": symbol,
-                "status": self._roster.status(symbol),
+                "status": self._monitor.status(symbol),
                 "ticks": seen.ticks,
                 "late": seen.late,
                 "duplicates": seen.duplicates,
                 "outliers": seen.outliers,
                 "held": seen.held,
                 "progress": seen.progress,
-                "age_seconds": self._roster.age_seconds(symbol),
+                "age_seconds": self._monitor.age_seconds(symbol),
             }
             for symbol in symbols
-            if (seen := self._roster.activity.get(symbol))
+            if (seen := self._monitor.activity.get(symbol))
         ]
 
     async def _matching(self, names: list[str]) -> list[str]:
@@ -121,7 +122,7 @@ class Readings:
             await interest.add(names, "latest")
         except TickvolError as error:
             raise Refusal(422, f"symbols: {error}") from None
-        symbols = await interest.among(self._roster.activity.keys())
+        symbols = await interest.among(self._monitor.activity.keys())
         return sorted(symbols) if any("*" in name for name in names) else symbols
 
     async def _next_step_ns(self, symbol: str) -> int | None:
@@ -129,26 +130,26 @@ class Readings:
         seconds = message and msgspec.json.decode(message.text, type=Estimate).next.seconds
         return max(1, round(seconds * SECOND)) if seconds else None
 
-    def _judged(self, message: Message) -> str:
+    def _with_status(self, message: Message) -> str:
         """The stored text with the status and age spliced in, which spares decoding it."""
         text = message.text
-        if status := self._roster.silent.get(message.symbol):
+        if status := self._monitor.silent.get(message.symbol):
             text = _STATUS.sub(f',"status":"{status}"', text, count=1)
-        age = self._roster.age_seconds(message.symbol)
+        age = self._monitor.age_seconds(message.symbol)
         return f'{text[:-1]},"age_seconds":{"null" if age is None else age}}}'
 
     def _warming(self, symbol: str, report: InstrumentReport | None) -> dict[str, Any]:
         has_calendar = report is not None and report.settings.get("calendar") is not None
         return {
             "symbol": symbol,
-            "status": self._roster.silent.get(symbol, "warming"),
+            "status": self._monitor.silent.get(symbol, "warming"),
             "seconds_per_year": None if has_calendar else SECONDS_PER_YEAR,
         }
 
     def _no_estimate_yet(self, symbol: str, report: InstrumentReport | None) -> str:
-        seen = self._roster.activity.get(symbol)
+        seen = self._monitor.activity.get(symbol)
         blank = (
             {"type": "estimate"} | dict.fromkeys(Estimate.__struct_fields__) | self._warming(symbol, report)
         )
         known = {"seq": 0, "next": StepForecast(), "filters": {}, "progress": seen.progress if seen else 0.0}
-        return json_text(blank | known | {"age_seconds": self._roster.age_seconds(symbol)})
+        return json_text(blank | known | {"age_seconds": self._monitor.age_seconds(symbol)})

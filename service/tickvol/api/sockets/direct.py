@@ -1,29 +1,29 @@
-"""The websocket under /v1/ingest and /v1/feed, which moves many frames at a time.
+"""A websocket that moves many frames at a time, through uvicorn's private parts.
 
 ASGI takes a coroutine and a system call for each frame, which is most of what a small frame costs. So the
 handshake and the close go through ASGI, and the frames between them straight to uvicorn's protocol.
+Importing this module may fail with another uvicorn: use `websocket_protocol` to find out.
 """
 
+import asyncio
+import inspect
 import struct
 import time
 from collections.abc import Iterable
-from contextlib import suppress
 from functools import lru_cache, partial
 from typing import Any
-from urllib.parse import parse_qs
 
-from starlette.types import Scope
+import uvicorn
+from starlette.types import Receive, Scope, Send
 from uvicorn.protocols.websockets.websockets_sansio_impl import WebSocketsSansIOProtocol
+from uvicorn.server import ServerState
 from websockets.protocol import State
 
-from tickvol.api.access import SUBPROTOCOL
+from tickvol.api.sockets.base import DIRECT_EXTENSION, Socket
 
-INTERNAL_ERROR = 1011
-RESTARTING = 1012
-TRY_AGAIN_LATER = 1013
-
-_EXTENSION = "tickvol.protocol"
-_WHOLE_TEXT = 0x81
+_TESTED_SERIES = "0.58."  # The versions of uvicorn that pyproject.toml allows.
+_WHOLE_TEXT = 0x81  # From RFC 6455: the final-fragment bit, and the opcode for text.
+_SHARED_FRAMES = 4_096  # Chosen: how many of the feed's latest messages are kept framed.
 _PIECE_BYTES = 16_384  # Tuned: this much of the smallest frames takes about 15 ms to unpack.
 _UNPACK_SECONDS = 0.03  # Tuned: with less, single ticks reach the store in smaller and costlier groups.
 
@@ -38,7 +38,7 @@ def framed(text: str) -> bytes:
     return struct.pack("!BBQ", _WHOLE_TEXT, 127, size) + data
 
 
-framed_once = lru_cache(maxsize=4_096)(framed)
+_framed_once = lru_cache(maxsize=_SHARED_FRAMES)(framed)
 """For the feed's messages, which many subscribers are about to be sent."""
 
 
@@ -83,23 +83,18 @@ class Protocol(WebSocketsSansIOProtocol):
             self.transport.resume_reading()
 
     async def run_asgi(self) -> None:
-        self.scope["extensions"][_EXTENSION] = {"protocol": self}
+        self.scope["extensions"][DIRECT_EXTENSION] = {"open": partial(DirectSocket, self)}
         await super().run_asgi()
 
 
-class Socket:
-    def __init__(self, scope: Scope) -> None:
-        self.query = parse_qs(scope["query_string"].decode("latin-1"), keep_blank_values=True)
-        self._offered = scope["subprotocols"]
-        self._protocol: Protocol = scope["extensions"][_EXTENSION]["protocol"]
-        self._ended = False
+class DirectSocket(Socket):
+    """Reads the protocol's queue, and writes to its transport."""
 
-    async def accept(self) -> None:
-        chosen = SUBPROTOCOL if SUBPROTOCOL in self._offered else None
-        await self._protocol.send({"type": "websocket.accept", "subprotocol": chosen})
+    def __init__(self, protocol: Protocol, scope: Scope, send: Send) -> None:
+        super().__init__(scope, send)
+        self._protocol = protocol
 
     async def receive(self) -> list[str | bytes]:
-        """The frames that have arrived; none once the peer has gone. Little is read between calls."""
         frames: list[str | bytes] = []
         protocol = self._protocol
         while not (self._ended or (frames and protocol.queue.empty())):
@@ -111,23 +106,38 @@ class Socket:
         return frames
 
     def tolerate(self, unread_bytes: int) -> None:
-        """Lets that much wait for the peer before `writable` does."""
         self._protocol.transport.set_write_buffer_limits(unread_bytes)
 
     async def writable(self) -> None:
-        """Waits while the peer is not taking what was written."""
         await self._protocol.writable.wait()
 
-    def write(self, frames: Iterable[bytes]) -> None:
-        """Does nothing once the connection is closing: `receive` is what reports that."""
+    def write(self, texts: Iterable[str], *, shared: bool = False) -> None:
         protocol = self._protocol
         if protocol.conn.state is State.OPEN and not protocol.transport.is_closing():
-            protocol.transport.write(b"".join(frames))
+            protocol.transport.write(b"".join(map(_framed_once if shared else framed, texts)))
 
-    async def send(self, *texts: str) -> None:
-        await self.writable()
-        self.write(map(framed, texts))
 
-    async def close(self, code: int) -> None:
-        with suppress(OSError, RuntimeError):  # It has closed already.
-            await self._protocol.send({"type": "websocket.close", "code": code})
+def mismatch() -> str | None:
+    """Says how the installed uvicorn differs from the one that this module was written for, if it does.
+
+    The caller must be in an event loop, and must take any exception for a difference too.
+    """
+
+    async def no_app(scope: Scope, receive: Receive, send: Send) -> None:
+        pass
+
+    if not uvicorn.__version__.startswith(_TESTED_SERIES):
+        return f"only versions {_TESTED_SERIES}x were tested"
+    config = uvicorn.Config(no_app, log_config=None)
+    probe = WebSocketsSansIOProtocol(config=config, server_state=ServerState(), app_state={})
+    as_expected = {
+        "queue": isinstance(probe.queue, asyncio.Queue),
+        "writable": isinstance(probe.writable, asyncio.Event),
+        "conn": isinstance(probe.conn.state, State),
+        "read_paused": probe.read_paused is False,
+        "loop": probe.loop is asyncio.get_running_loop(),
+        "transport": probe.transport is None,
+        "receive": inspect.iscoroutinefunction(probe.receive),
+        "run_asgi": inspect.iscoroutinefunction(probe.run_asgi),
+    }
+    return next((f"its protocol's {name} differs" for name, same in as_expected.items() if not same), None)
