@@ -1,4 +1,4 @@
-"""Who may come in: the Host and Origin of a request, and the scope of its token."""
+"""Checks who may come in: the Host and Origin of a request, and the scope of its token."""
 
 import base64
 import hashlib
@@ -14,6 +14,7 @@ from tickvol.settings import Settings
 
 SUBPROTOCOL = "tickvol"
 _TOKEN_PREFIX = "bearer."
+_HOSTS_REMEMBERED = 64  # Chosen: more names than one service goes by.
 
 
 def is_loopback(host: str) -> bool:
@@ -41,6 +42,7 @@ def _digest(token: bytes) -> bytes:
 
 
 def _scope_needed(request: Scope) -> str | None:
+    """Returns the scope that a request's token must have, or None if it needs no token."""
     # By prefix, so that no spelling of a path that the router would accept gets by with less.
     path = request["path"]
     if path.startswith(("/v1/ingest", "/v1/ticks")):
@@ -51,6 +53,7 @@ def _scope_needed(request: Scope) -> str | None:
 
 
 def _presented_token(request: Scope, authorization: bytes) -> bytes | None:
+    """Finds the token in the Authorization header, or in a browser's websocket subprotocols."""
     scheme, _, token = authorization.partition(b" ")
     if scheme.lower() == b"bearer":
         return token.strip()
@@ -64,6 +67,8 @@ def _presented_token(request: Scope, authorization: bytes) -> bytes | None:
 
 
 class Access:
+    """Applies the settings' hosts, origins and tokens to each request."""
+
     def __init__(self, settings: Settings) -> None:
         scopes = {
             "read": settings.read_tokens,
@@ -76,9 +81,10 @@ class Access:
         self.origins = [origin.lower().rstrip("/") for origin in settings.allowed_origins]
         self._hosts = [glob_pattern(host.lower()) for host in settings.allowed_hosts]
         self._on_network = not is_loopback(settings.host)
-        self._host_allowed = lru_cache(maxsize=64)(self._judge_host)
+        self._host_allowed = lru_cache(maxsize=_HOSTS_REMEMBERED)(self._is_own_host)
 
     def check(self, request: Scope) -> None:
+        """Lets a request through, or raises a Refusal with status 401 or 403."""
         headers = dict(request["headers"])
         host = headers.get(b"host", b"localhost")
         if not self._host_allowed(host):
@@ -88,8 +94,11 @@ class Access:
         if self._tokens and (needed := _scope_needed(request)):
             self._check_token(_presented_token(request, headers.get(b"authorization", b"")), needed)
 
-    def _judge_host(self, header: bytes) -> bool:
-        """A web page reaches a private address by pointing a public name at it, so such names are foreign."""
+    def _is_own_host(self, header: bytes) -> bool:
+        """Says whether a Host header may name this service.
+
+        A web page reaches a private address by pointing a public name at it, so such names are foreign.
+        """
         host = header.decode("latin-1").lower()
         name = host[1:].partition("]")[0] if host.startswith("[") else host.partition(":")[0]
         if name == "localhost" or _is_address(name) or any(glob.fullmatch(name) for glob in self._hosts):

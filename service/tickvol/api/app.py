@@ -25,6 +25,7 @@ from tickvol.store import Store, StoreError
 
 log = logging.getLogger("tickvol.api")
 
+_RESTART_SECONDS = 1.0  # Chosen: the wait before a failed background task is run again.
 _DESCRIPTION = """Real-time volatility from trades. Ticks stream in on the websocket `/v1/ingest`,
 and estimates out on `/v1/feed`. Clients must ignore fields, message types, kinds and statuses that they do
 not know."""
@@ -35,6 +36,7 @@ async def _refused(request: Request, error: Exception) -> Response:
 
 
 def _refusal(error: Exception) -> Refusal:
+    """Turns an error that a request may meet into its answer."""
     if isinstance(error, RequestValidationError):
         fault = error.errors()[0]
         return Refusal(422, f"{fault['loc'][-1]}: {fault['msg'].lower()}")
@@ -49,7 +51,7 @@ async def _keep_running(job: Callable[[], Awaitable[None]]) -> None:
             await job()
         except Exception:
             log.exception("A background task of the API failed, and will be restarted")
-        await asyncio.sleep(1)
+        await asyncio.sleep(_RESTART_SECONDS)
 
 
 class Application:
@@ -95,10 +97,12 @@ class Application:
             await asyncio.gather(*tasks, return_exceptions=True)
 
     async def drain(self, seconds: float) -> None:
+        """Refuses new websockets, and gives the frames already read this long to be acknowledged."""
         self._context.readiness.stopping = True
         await self._context.ingest.drain(seconds)
 
     async def _dispatch(self, scope: Scope, receive: Receive, send: Send) -> None:
+        """Checks a request's access, then hands it to a websocket handler or to the routers."""
         path = scope["path"]
         try:
             self._access.check(scope)
@@ -117,6 +121,7 @@ class Application:
             await refusal.response()(scope, receive, send)
 
     async def _serve_socket(self, scope: Scope, receive: Receive, send: Send) -> None:
+        """Runs the path's websocket handler. Raises Refusal if there is none, or no room for it."""
         if (serve := self._sockets.get(scope["path"])) is None:
             raise Refusal(404, "there is no websocket at this path")
         if self._context.readiness.stopping:

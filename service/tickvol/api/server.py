@@ -53,7 +53,10 @@ def _tuned(sock: socket.socket) -> socket.socket:
 
 
 def listen(settings: Settings) -> socket.socket:
-    """The service's socket. Taken before all else starts, so that a wrong address fails at once."""
+    """Opens the service's socket.
+
+    Call it before all else starts, so that a wrong address fails at once. Raises TickvolError.
+    """
     host, port = settings.host, settings.port
     if not (is_loopback(host) or has_tokens(settings) or settings.no_auth):
         raise TickvolError(

@@ -26,7 +26,8 @@ from tickvol.store.connections.client import cancel
 
 log = logging.getLogger("tickvol")
 
-_PROGRESS_SECONDS = 5
+_PROGRESS_SECONDS = 5  # Chosen: the time between log lines while kernels compile.
+_COLLECTION_THRESHOLD = 20_000  # Chosen: new objects between runs of the garbage collector.
 
 Alongside = Callable[[int], Awaitable[None]]
 
@@ -50,6 +51,8 @@ def _event_loop() -> asyncio.AbstractEventLoop:
 
 
 class _Service:
+    """Starts the parts that the role includes, and stops them in order."""
+
     def __init__(self, settings: Settings, routers: Sequence[APIRouter], alongside: Alongside | None) -> None:
         self._settings = settings
         self._routers = routers
@@ -65,6 +68,7 @@ class _Service:
             self._sources = parse_sources(settings.sources)
 
     async def run(self, sock: socket.socket) -> None:
+        """Runs until a signal comes or a part fails, and then raises that part's error."""
         loop = asyncio.get_running_loop()
         for number in (signal.SIGINT, signal.SIGTERM):
             with suppress(NotImplementedError):
@@ -80,7 +84,7 @@ class _Service:
         log.info("Stopped")
 
     def _start(self, job: Coroutine[Any, Any, None]) -> asyncio.Task[None]:
-        """If it fails, the service stops in good order and then raises its error."""
+        """Starts a part. If it fails, the service stops in good order and then raises its error."""
 
         def ended(task: asyncio.Task[None]) -> None:
             if not task.cancelled() and (error := task.exception()):
@@ -92,6 +96,7 @@ class _Service:
         return task
 
     async def _with_store(self, sock: socket.socket, opened: asyncio.Event) -> None:
+        """Opens the store, and runs every other part for as long as it is open."""
         settings = self._settings
         async with Store.open(settings) as store:
             opened.set()
@@ -126,6 +131,7 @@ class _Service:
             raise TickvolError("the web server has stopped")
 
     async def _work(self, store: Store) -> None:
+        """Loads the engine, and runs a worker if the role has one."""
         role = self._settings.role
         if role != "source":  # Loading numba takes a while, and health checks must be answered meanwhile.
             await in_background(lambda: importlib.import_module("tickvol.engine"))
@@ -152,7 +158,7 @@ class _Service:
                 log.info("Compiling kernels: %.0f s so far. Later starts take them from a cache", seconds)
         # What exists now lasts for ever. Left in, it would make each full collection a long pause.
         gc.freeze()
-        gc.set_threshold(20_000)
+        gc.set_threshold(_COLLECTION_THRESHOLD)
         log.info("Ready at %s after %.1f s", url, time.monotonic() - self._began)
         if self._alongside:
             await self._alongside(port)

@@ -11,11 +11,12 @@ from tickvol.store import Producer, Store
 
 log = logging.getLogger("tickvol.sources")
 
+_REPORT_SECONDS = 0.25  # Chosen: how often the sources' health and counts are passed to the store.
 _TOTALS = ("trades", "duplicates", "filtered", "invalid", "gaps", "missing", "reconnects")
 
 
 class _Sink:
-    """A source offers a batch again until it is stored. It keeps its seq, so it is stored once."""
+    """Stores a source's batches. One that is offered again keeps its seq, so it is stored once."""
 
     def __init__(self, store: Store, source: str) -> None:
         self._store = store
@@ -50,4 +51,4 @@ async def feed_store(sources: Sequence[Source], store: Store) -> None:
                     name, value = f"source_{total}:{status.name}", getattr(status, total)
                     store.counters.add(name, value - counted[name])
                     counted[name] = value
-            await asyncio.sleep(0.25)
+            await asyncio.sleep(_REPORT_SECONDS)

@@ -13,7 +13,7 @@ from tickvol.errors import TickvolError
 if TYPE_CHECKING:
     from tickvol.sources.files import Ticks
 
-_MOST_SYMBOLS = 12
+_MOST_SYMBOLS = 12  # Chosen.
 
 
 def _clean_trades(ticks: "Ticks") -> dict[str, Any]:

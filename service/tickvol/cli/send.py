@@ -18,10 +18,10 @@ if TYPE_CHECKING:
     from tickvol.client import Client, Receipt
     from tickvol.core.batch import TickBatch
 
-_SHORTEST_WAIT = 0.005  # Ticks due closer together than this share a frame.
+_SHORTEST_WAIT = 0.005  # Chosen: ticks due closer together than this share a frame.
 _MOST_NAMED = 5  # Chosen so that the symbols with late ticks fit on a line.
-_NOTABLE_WAIT = 30.0
-_FILTERING_PATIENCE, _FILTERING_POLL = 10.0, 0.02
+_NOTABLE_WAIT = 30.0  # Chosen: a wait of more seconds than this is announced.
+_FILTERING_PATIENCE, _FILTERING_POLL = 10.0, 0.02  # Chosen, in seconds.
 
 
 @tick_options

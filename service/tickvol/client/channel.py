@@ -18,11 +18,15 @@ from tickvol.errors import TickvolError
 
 log = logging.getLogger("tickvol.client")
 
-_FIRST_DELAY, _LONGEST_DELAY = 0.05, 2.0
+_FIRST_DELAY, _LONGEST_DELAY = 0.05, 2.0  # Chosen: seconds between attempts to reconnect, doubling.
 
 
 class Channel(ABC):
-    """The first connection must succeed at once, so that a wrong address shows. Later ones get `patience`."""
+    """Keeps a websocket connected.
+
+    The first connection must succeed at once, so that a wrong address shows. Later ones get `patience`
+    seconds.
+    """
 
     def __init__(self, endpoint: Endpoint, path: str, patience: float) -> None:
         self._endpoint, self._path, self._patience = endpoint, path, patience
@@ -84,6 +88,7 @@ class Channel(ABC):
             self._changed.set()
 
     async def _stay_connected(self) -> None:
+        """Reconnect after each loss, with a growing delay. Raises Unreachable once patience runs out."""
         delay = _FIRST_DELAY
         while True:
             reason = await self._connect()

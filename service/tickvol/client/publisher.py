@@ -21,9 +21,9 @@ from tickvol.core.batch import RECORD, Kind, TickBatch, id_key
 from tickvol.core.wire import decode_frame, encode_frame
 from tickvol.errors import TickvolError
 
-_FRAME_TICKS = 5_000
-_WINDOW_FRAMES, _WINDOW_TICKS = 256, 80_000
-_STALL_SECONDS = 60.0  # An overloaded service is slow to answer; one this slow may be gone.
+_FRAME_TICKS = 5_000  # Chosen: the most ticks in one frame.
+_WINDOW_FRAMES, _WINDOW_TICKS = 256, 80_000  # Chosen: the most that may be unacknowledged.
+_STALL_SECONDS = 60.0  # Chosen: an overloaded service is slow to answer, but one this slow may be gone.
 
 
 class _Frame(NamedTuple):
@@ -34,7 +34,10 @@ class _Frame(NamedTuple):
 
 
 class AsyncPublisher(Channel):
-    """Get one from `AsyncClient.publisher`. Leaving its `async with` block waits until all is stored."""
+    """Sends ticks so that each is stored once.
+
+    Get one from `AsyncClient.publisher`. Leaving its `async with` block waits until all is stored.
+    """
 
     def __init__(self, endpoint: Endpoint, patience: float) -> None:
         super().__init__(endpoint, f"/v1/ingest?producer=client-{uuid.uuid4().hex}", patience)
@@ -68,6 +71,7 @@ class AsyncPublisher(Channel):
         return self.receipt
 
     async def _send_batch(self, batch: TickBatch) -> None:
+        """Cut a batch into numbered frames and queue them, waiting for room in the window."""
         async with self._turn:
             for start in range(0, len(batch), _FRAME_TICKS):
                 await self._until(self._has_room)
@@ -114,6 +118,7 @@ class AsyncPublisher(Channel):
             self._settle(ack)
 
     async def _write(self, socket: ClientConnection) -> None:
+        """Write each unacknowledged frame to this connection once, in order."""
         written = self._answered_seq
         try:
             while True:
@@ -125,6 +130,7 @@ class AsyncPublisher(Channel):
             return  # The reader reports it, after the acks that came first.
 
     def _settle(self, ack: dict[str, Any]) -> None:
+        """Add the oldest frame's ack to the receipt. Raises Refused if it is for another frame."""
         if not self._unanswered or ack["seq"] != self._unanswered[0].seq:
             raise Refused(f"the service acknowledged frame {ack['seq']} out of turn")
         frame = self._unanswered.popleft()
@@ -157,6 +163,7 @@ def _slice(batch: TickBatch, start: int) -> TickBatch:
 
 
 async def _reply(socket: ClientConnection, wanted: str) -> dict[str, Any]:
+    """Wait for a reply of this type. An error raises Unreachable if a retry may help, or else Refused."""
     while True:
         reply = msgspec.json.decode(await socket.recv(decode=False))
         if reply["type"] == wanted:
@@ -166,6 +173,7 @@ async def _reply(socket: ClientConnection, wanted: str) -> dict[str, Any]:
 
 
 def batch_of_ticks(ticks: Tick | Iterable[Tick]) -> TickBatch:
+    """Pack ticks as a batch. Raises TickvolError if one has a field of the wrong type."""
     symbols: dict[str, int] = {}
     rows = []
     for tick in [ticks] if isinstance(ticks, Tick) else ticks:
@@ -181,6 +189,7 @@ def batch_of_ticks(ticks: Tick | Iterable[Tick]) -> TickBatch:
 
 
 def batch_of_arrays(symbol: str, ts_ns: ArrayLike, price: ArrayLike, size: ArrayLike | None) -> TickBatch:
+    """Pack one symbol's columns as a batch. Raises TickvolError if their types or lengths are wrong."""
     stamps = np.asarray(ts_ns)
     if stamps.dtype.kind == "M":
         stamps = stamps.astype("datetime64[ns]").view(np.int64)

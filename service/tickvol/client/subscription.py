@@ -17,7 +17,7 @@ from tickvol.messages import Estimate, Event
 
 Mode = Literal["latest", "all"]
 
-_UNREAD = 10_000  # messages held before the service is left to wait
+_UNREAD = 10_000  # Chosen: the messages held before the service is left to wait.
 
 
 class _Subscribed(msgspec.Struct, tag_field="type", tag="subscribed"):

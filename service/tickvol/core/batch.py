@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-MAX_SYMBOL_LENGTH = 64
+MAX_SYMBOL_LENGTH = 64  # Chosen, in characters.
 
 # The tick log stores these bytes as they are, so the layout is part of the stored format.
 RECORD = np.dtype(

@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from tickvol.core.spans import SECOND
 
-SECONDS_PER_YEAR = 31_536_000
+SECONDS_PER_YEAR = 31_536_000  # Derived: 365 days.
 
 # Fixed, so that results do not depend on the day they are worked out.
 _FIRST_DAY, _LAST_DAY = "1985-01-01", "2050-12-31"

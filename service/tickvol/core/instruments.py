@@ -12,8 +12,8 @@ from tickvol.core.spans import SECOND, format_span, parse_span
 from tickvol.errors import TickvolError
 from tickvol_kernels.live.filters import live_filter_names
 
-MAX_HORIZON_NS = 86_400 * SECOND
-MAX_REORDER_WINDOW_NS = 60 * SECOND
+MAX_HORIZON_NS = 86_400 * SECOND  # Chosen.
+MAX_REORDER_WINDOW_NS = 60 * SECOND  # Chosen.
 DEFAULT_FILTERS = ("gaussian", "particle")
 
 

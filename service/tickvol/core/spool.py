@@ -11,10 +11,11 @@ from numpy.typing import NDArray
 
 Records = NDArray[Any]
 
-RUN_BYTES = 16 * 2**20
-PAGE_ROWS = 4_096
-MERGE_ROWS = 2**17
-_KEPT_IN_MEMORY = 32 * 2**20
+# All chosen, to bound memory.
+RUN_BYTES = 16 * 2**20  # Records gathered before they are written as one run.
+PAGE_ROWS = 4_096  # Records compressed together.
+MERGE_ROWS = 2**17  # Records read back for one step of the merge.
+_KEPT_IN_MEMORY = 32 * 2**20  # Compressed bytes held before a file is made.
 
 
 class _Page(NamedTuple):

@@ -30,6 +30,7 @@ _symbol_table = msgspec.json.Decoder(list[str])
 
 
 def encode_frame(batch: TickBatch, seq: int | None = None) -> bytes:
+    """Packs a batch as a binary frame. With a `seq`, the frame asks for an ack."""
     table = msgspec.json.encode(batch.symbols)
     table += b" " * (-len(table) % 8)  # keeps the records aligned
     flags = 0 if seq is None else _HAS_SEQ
@@ -38,7 +39,10 @@ def encode_frame(batch: TickBatch, seq: int | None = None) -> bytes:
 
 
 def decode_frame(frame: bytes) -> tuple[int | None, TickBatch]:
-    """The frame's seq and a read-only view of its ticks. Only the layout is checked, not the values."""
+    """Returns the frame's seq and a read-only view of its ticks.
+
+    The caller must check the values. Raises TickvolError if the layout is wrong.
+    """
     if len(frame) < _HEADER.size or not frame.startswith(MAGIC):
         raise TickvolError(f"a binary frame begins with a {_HEADER.size}-byte header, and that with 'TKVB'")
     _, version, flags, seq, table_size, count = _HEADER.unpack_from(frame)

@@ -49,6 +49,8 @@ class Topic:
 
 
 class Hub:
+    """Puts each message of the feed in the outboxes of its symbol's subscribers, and waits for none."""
+
     def __init__(self, store: Store, monitor: StatusMonitor) -> None:
         self.store = store
         self.monitor = monitor
@@ -76,7 +78,7 @@ class Hub:
                 topic.subscribers.discard(subscriber)
 
     async def current(self, symbols: list[str]) -> dict[str, Message]:
-        """Estimates from the store. Equal ones are one object, however many subscribers hold them."""
+        """Reads estimates from the store. Equal ones are one object, however many subscribers hold them."""
         shared = {}
         async for _, estimates in read_in_slices(self.store.current, symbols):
             for symbol, estimate in estimates.items():
@@ -86,6 +88,7 @@ class Hub:
         return shared
 
     async def follow(self) -> None:
+        """Hands out the store's feed until cancelled."""
         async with self.store.feed() as feed:
             self._missed()  # Someone may have subscribed already.
             async for item in feed:
@@ -96,6 +99,7 @@ class Hub:
                         self._publish(messages)
 
     async def watch_lag(self) -> None:
+        """Keeps `lag_seconds` current until cancelled. It is None while the store does not answer."""
         while True:
             try:
                 async with asyncio.timeout(STORE_PATIENCE_SECONDS):
@@ -110,6 +114,7 @@ class Hub:
         return self.topics[symbol]
 
     def _publish(self, messages: Sequence[Message]) -> None:
+        """Updates each message's topic, fills the outboxes, and then wakes each subscriber once."""
         topics = self.topics
         reached: set[Recipient] = set()
         for message in messages:
@@ -130,6 +135,7 @@ class Hub:
         self.position += len(messages)
 
     def _missed(self) -> None:
+        """Forgets what may be out of date after a break in the feed, and tells the subscribers."""
         for topic in self.topics.values():
             topic.estimate, topic.last_event_seq = None, 0
         for subscriber in self.subscribers:

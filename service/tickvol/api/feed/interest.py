@@ -11,7 +11,7 @@ from tickvol.core.batch import symbol_fault
 from tickvol.core.instruments import glob_pattern
 from tickvol.errors import TickvolError
 
-MAX_GLOBS = 100  # Each is tried on every symbol.
+MAX_GLOBS = 100  # Chosen: each is tried on every symbol.
 _TOO_MANY_GLOBS = f"that is past the limit of {MAX_GLOBS} globs a connection"
 
 Mode = Literal["latest", "all"]
@@ -53,7 +53,7 @@ async def positions(after: Mapping[str, Position], others: Sequence[str]) -> dic
 
 
 class Interest:
-    """The caller must finish one change before it starts another."""
+    """Holds one subscriber's subscriptions. The caller must finish one change before it starts another."""
 
     def __init__(self, limit: int) -> None:
         self._limit = limit
@@ -61,7 +61,10 @@ class Interest:
         self._globs: dict[str, tuple[re.Pattern[str], Mode]] = {}
 
     def mode(self, symbol: str) -> Mode | None:
-        """A symbol's own subscription outranks globs, and a later glob an earlier one."""
+        """Returns the mode in which a symbol is wanted, or None if it is not.
+
+        A symbol's own subscription outranks globs, and a later glob an earlier one.
+        """
         if mode := self._symbols.get(symbol):
             return mode
         return next((mode for glob, mode in reversed(self._globs.values()) if glob.fullmatch(symbol)), None)

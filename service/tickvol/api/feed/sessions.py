@@ -1,4 +1,4 @@
-"""The websocket /v1/feed."""
+"""Serves the websocket /v1/feed."""
 
 import asyncio
 from contextlib import suppress
@@ -15,6 +15,7 @@ from tickvol.errors import StateError, TickvolError
 from tickvol.settings import Settings
 from tickvol.store import StoreError
 
+_HEARTBEAT_SECONDS = 1.0  # Chosen, and promised to clients.
 _COMMAS_A_SYMBOL = 4  # Derived: one in `symbols` and two in `after`, with one to spare.
 _SMALL_REQUEST_BYTES = 2**16  # Tuned: any request of this length is decoded within a few milliseconds.
 _request = msgspec.json.Decoder(Subscribe | Unsubscribe)
@@ -37,12 +38,13 @@ async def _subscribe_by_address(socket: Socket, subscriber: Subscriber) -> None:
 
 async def _beat(hub: Hub, socket: Socket) -> None:
     while True:
-        await asyncio.sleep(1)
+        await asyncio.sleep(_HEARTBEAT_SECONDS)
         await socket.writable()  # First, so that the lag is not one from before a stall.
         await socket.send(json_text({"type": "heartbeat", "lag_seconds": hub.lag_seconds}))
 
 
 def _read_request(frame: str | bytes, settings: Settings) -> Subscribe | Unsubscribe:
+    """Decodes a client's request. Raises TickvolError if it is too large or is not one."""
     if len(frame) > settings.max_frame_bytes:
         raise TickvolError(frame_too_long(settings.max_frame_bytes))
     # Counting commas spares the time and memory that decoding millions of tiny names would take.
@@ -66,6 +68,7 @@ async def _take_requests(socket: Socket, subscriber: Subscriber, settings: Setti
 
 
 async def _converse(hub: Hub, socket: Socket, subscriber: Subscriber, settings: Settings) -> None:
+    """Takes requests and sends messages and heartbeats, until the peer goes or stored data is damaged."""
     try:
         async with asyncio.TaskGroup() as group:
             senders = [group.create_task(subscriber.deliver()), group.create_task(_beat(hub, socket))]
@@ -78,6 +81,7 @@ async def _converse(hub: Hub, socket: Socket, subscriber: Subscriber, settings: 
 
 
 async def serve_feed(hub: Hub, settings: Settings, socket: Socket) -> None:
+    """Serves one connection to its end. Raises Refusal if its address asks for something invalid."""
     subscriber = Subscriber(hub, socket, _mode(socket), settings.max_subscriptions)
     await hub.enrol(subscriber, ())
     try:

@@ -17,13 +17,14 @@ from tickvol.api.replies import json_text
 from tickvol.api.sockets import Socket
 from tickvol.store import History, Message, StoreError
 
+# All chosen.
 # Outboxes hold only messages from the feed's last WINDOW, so together they keep no more than that alive.
 WINDOW = 32_768
 _MOST_EVENTS = 4_096  # Kept beyond the window for a slow subscriber in mode=latest.
-_WRITE_MESSAGES = 128
-_PAGE_MESSAGES = 4_096
-_PAGE_SYMBOLS = 32
-_RETRY_SECONDS = 0.5
+_WRITE_MESSAGES = 128  # Written to the socket at once.
+_PAGE_MESSAGES = 4_096  # Read from history in one round, over all its symbols.
+_PAGE_SYMBOLS = 32  # Whose history is read in one round.
+_RETRY_SECONDS = 0.5  # The wait after the store fails.
 _EPOCH_LENGTH = 64  # Longer than any real epoch. No more is kept of one that a subscriber names.
 
 
@@ -36,6 +37,8 @@ class _Cursor(Struct, gc=False):
 
 
 class Subscriber:
+    """Holds one connection's subscriptions and cursors, and sends what they call for."""
+
     def __init__(self, hub: Hub, socket: Socket, usual_mode: Mode, max_subscriptions: int) -> None:
         self.interest = Interest(max_subscriptions)
         self.outbox: deque[Message] = deque()
@@ -53,7 +56,7 @@ class Subscriber:
         self._turn = asyncio.Condition()
 
     def notify(self, position: int) -> None:
-        """The outbox has gained messages from this position in the feed on."""
+        """Wakes the sender, and cuts the outbox back if it has waited for more than WINDOW messages."""
         if self._waiting_since is None:
             self._waiting_since = position
             self._work.set()
@@ -66,11 +69,13 @@ class Subscriber:
         self._work.set()
 
     def missed(self) -> None:
+        """Arranges for every symbol to be caught up from history."""
         self._behind |= dict.fromkeys(self._cursors)
         self._may_lack_symbols = True
         self._work.set()
 
     async def subscribe(self, request: Subscribe) -> None:
+        """Adds subscriptions, which `fix_start` then confirms. Raises TickvolError and adds none."""
         request.mode = request.mode or self._usual_mode
         await self.interest.check_positions(request.after or {}, self._cursors.keys())
         await self.interest.add(request.symbols, request.mode)
@@ -78,7 +83,11 @@ class Subscriber:
         self._starting = request
 
     async def request(self, request: Subscribe | Unsubscribe) -> None:
-        """Waits for the reply to the request before, which slows a client that asks faster than it reads."""
+        """Applies a client's request.
+
+        It first waits for the reply to the request before, which slows a client that asks faster than it
+        reads. Raises TickvolError for a bad request.
+        """
         async with self._turn:
             await self._turn.wait_for(lambda: not (self._starting or self._replies))
             if isinstance(request, Subscribe):
@@ -117,6 +126,7 @@ class Subscriber:
         self._replies.extend(estimate.text for estimate in estimates.values())
 
     async def deliver(self) -> None:
+        """Sends until cancelled, waiting out the store's failures. Raises StateError for damaged data."""
         while True:
             self._work.clear()
             try:
@@ -132,6 +142,7 @@ class Subscriber:
         return await self.interest.among(self._hub.monitor.activity.keys())
 
     async def _interest_changed(self, names: list[str]) -> None:
+        """Brings the hub and the cursors into line with the subscriptions to these names."""
         named = None if any("*" in name for name in names) else names
         await self._hub.enrol(self, named)
         async for some in slices(list(self._cursors if named is None else self._cursors.keys() & named)):
@@ -142,7 +153,7 @@ class Subscriber:
                     del self._cursors[symbol]
 
     def _cursor(self, symbol: str) -> _Cursor | None:
-        """None if the symbol is no longer wanted."""
+        """Returns the symbol's cursor, making one if need be; or None if it is no longer wanted."""
         if symbol not in self._cursors and (mode := self.interest.mode(symbol)):
             self._cursors[symbol] = _Cursor(conflate=mode == "latest")
         return self._cursors.get(symbol)
@@ -175,6 +186,7 @@ class Subscriber:
             await self._socket.send(*some)
 
     async def _send_outbox(self) -> None:
+        """Sends the live messages that are waiting now, as fast as the peer takes them."""
         outbox, position, left = self.outbox, self._hub.position, len(self.outbox)
         while left and outbox:
             await self._socket.writable()  # Before choosing what to send, so that it is the newest.
@@ -188,7 +200,7 @@ class Subscriber:
         self._waiting_since = position if outbox else None
 
     def _next(self, message: Message) -> Message | None:
-        """What to send for a live message, if anything. Moves the cursor."""
+        """Returns what to send for a live message, if anything, and moves the cursor."""
         symbol = message.symbol
         if (cursor := self._cursors.get(symbol) or self._cursor(symbol)) is None:
             return None
@@ -235,7 +247,7 @@ class Subscriber:
         self._hub.store.counters.add("feed_overflows")
 
     async def _find_symbols(self) -> None:
-        """Symbols whose first messages came while the feed was not being followed."""
+        """Catches up with symbols whose first messages came while the feed was not being followed."""
         self._may_lack_symbols = False
         try:
             await self._hub.monitor.refresh(exact=True)
@@ -246,6 +258,7 @@ class Subscriber:
         self._behind |= dict.fromkeys(known)
 
     async def _send_history(self) -> None:
+        """Sends a page of history for each of the next few symbols that are behind."""
         symbols = list(itertools.islice(self._behind, _PAGE_SYMBOLS))
         # Taken off before the read, so that whatever is shed during it puts its symbol back.
         for symbol in symbols:
@@ -265,7 +278,7 @@ class Subscriber:
             self._hub.store.counters.add("feed_sent", len(texts))
 
     def _from_page(self, symbol: str, cursor: _Cursor, page: History) -> list[str]:
-        """What to send for a page of history. Moves the cursor."""
+        """Returns what to send for a page of history, and moves the cursor."""
         if (epoch := page.epoch or page.successor) is None:
             return []
         stale = cursor.epoch not in (None, epoch) or cursor.seq > page.last_seq

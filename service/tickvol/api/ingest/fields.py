@@ -1,4 +1,4 @@
-"""A JSON tick's fields, read one value at a time or a whole column at once.
+"""Reads a JSON tick's fields, one value at a time or a whole column at once.
 
 A `read_x` takes any value and raises BadTick with the fault. An `x_column` takes the common case without
 Python per tick, and otherwise declines with None or an exception, which leaves the column to `read_x`.
@@ -59,7 +59,9 @@ _UTC_TIMES = re.compile(r"(?:(?:19|20)\d\d-\d\d-\d\dT\d\d:\d\d:\d\d(?:\.\d{1,9})
 _DECIMALS = re.compile(r"(?:[0-9]{1,18}+\.[0-9]{1,9}+,)++")
 _POWERS = 10 ** np.arange(10, dtype=np.uint64)
 _1970 = datetime(1970, 1, 1, tzinfo=UTC)
-_MOST_REMEMBERED = 2**16
+_MOST_REMEMBERED = 2**16  # Chosen: valid symbols kept, so that they need no second check.
+_ID_DIGITS = 18  # Derived: `id_key` hashes longer numbers.
+_EPOCH_DIGITS = 19  # Derived: any number this long fits in 64 bits.
 
 _valid_symbols: set[str] = set()
 
@@ -136,6 +138,7 @@ def _minute_ns(minute: str, offset: str) -> int:
 
 
 def _written_stamp(text: str, unit: int | None) -> int:
+    """Converts an epoch or an RFC 3339 time to nanoseconds, exactly. `unit` is None if unknown."""
     if match := _EPOCH.fullmatch(text):
         whole, fraction, exponent = match.groups("")
         digits, shift = int(whole + fraction), int(exponent or 0) - len(fraction)
@@ -148,6 +151,7 @@ def _written_stamp(text: str, unit: int | None) -> int:
 
 
 def read_stamp(ts: Any, ts_ns: Any, latest_ns: int) -> int:
+    """Returns a tick's time in nanoseconds, from `ts_ns` if it has one and otherwise from `ts`."""
     value, unit = (ts, None) if ts_ns is None else (ts_ns, 1)
     if type(value) is int:
         stamp = value * (unit or _unit(value))
@@ -161,7 +165,7 @@ def read_stamp(ts: Any, ts_ns: Any, latest_ns: int) -> int:
 
 
 def packed(values: Sequence[Any], code: str) -> NDArray[Any]:
-    """Several times as fast as `np.array`, and raises struct.error on any value of another type."""
+    """Makes an array several times as fast as `np.array`. Raises struct.error on a value of another type."""
     return np.frombuffer(struct.pack(f"{len(values)}{code}", *values), code)
 
 
@@ -200,8 +204,8 @@ def size_column(values: list[Any]) -> NDArray[np.float64] | float | None:
 def id_column(values: list[Any]) -> NDArray[np.uint64] | int | None:
     if _absent(values):
         return 0
-    ids = _whole_numbers(values, 18)
-    return ids + 1 if ids is not None and ids.max() < 10**18 else None
+    ids = _whole_numbers(values, _ID_DIGITS)
+    return ids + 1 if ids is not None and ids.max() < 10**_ID_DIGITS else None
 
 
 def _utc_times(values: list[str]) -> NDArray[np.int64] | None:
@@ -222,10 +226,11 @@ def _decimals(values: list[str]) -> tuple[NDArray[np.uint64], NDArray[np.uint64]
 
 
 def _epochs(values: list[Any], unit: int | None) -> NDArray[Any] | None:
+    """Converts a column of epochs to nanoseconds, if all are in one unit."""
     if type(values[0]) is str and "." in values[0]:
         wholes, billionths = _decimals(values) or (None, 0)
     else:
-        wholes, billionths = _whole_numbers(values, 19), 0
+        wholes, billionths = _whole_numbers(values, _EPOCH_DIGITS), 0
     if wholes is None:
         return None
     low, high = int(wholes.min()), int(wholes.max())
@@ -236,6 +241,7 @@ def _epochs(values: list[Any], unit: int | None) -> NDArray[Any] | None:
 
 
 def stamp_column(ts: list[Any], ts_ns: list[Any], latest_ns: int) -> NDArray[Any] | None:
+    """Converts a column of times to nanoseconds, if all have one form and are in range."""
     values, unit = (ts, None) if _absent(ts_ns) else (ts_ns, 1)
     written = unit is None and type(values[0]) is str and ":" in values[0]
     stamps = _utc_times(values) if written else _epochs(values, unit)

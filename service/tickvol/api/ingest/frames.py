@@ -33,12 +33,12 @@ from tickvol.core.batch import RECORD, Kind, TickBatch, symbol_fault
 from tickvol.core.spans import SECOND
 from tickvol.errors import TickvolError
 
-MAX_LEAD_NS = 3_600 * SECOND
+MAX_LEAD_NS = 3_600 * SECOND  # Chosen: how far a stamp may be ahead of the service's clock.
 
-_FEW = 40  # Below this many ticks, NumPy's fixed costs outweigh Python's per tick.
+_FEW = 40  # Tuned: below this many ticks, NumPy's fixed costs outweigh Python's per tick.
 _SLICE = 2_048  # Ticks or symbols checked between pauses. Tuned: about 10 ms if all are bad.
 _TABLE_LENGTH = struct.Struct("<16xI")  # In the header of a binary frame.
-_ROW = struct.Struct("<qddQII")
+_ROW = struct.Struct("<qddQII")  # One RECORD.
 
 
 class Parcel(Struct, gc=False):
@@ -52,6 +52,7 @@ class Parcel(Struct, gc=False):
 
 
 def _by_row(ticks: list[RawTick], latest_ns: int, rejected: dict[int, Fault]) -> TickBatch:
+    """Checks and packs the ticks one at a time, adding the bad ones to `rejected`."""
     index: dict[str, int] = {}
     rows = []
     for position, tick in enumerate(ticks):
@@ -68,6 +69,7 @@ def _by_row(ticks: list[RawTick], latest_ns: int, rejected: dict[int, Fault]) ->
 
 
 def _each(read: Callable[..., Any], rejected: dict[int, Fault], *columns: list[Any]) -> list[Any]:
+    """Reads a column a value at a time. A bad value gives 0, and its tick keeps its first fault."""
     values = []
     for position, arguments in enumerate(zip(*columns, strict=True)):
         try:
@@ -81,6 +83,7 @@ def _each(read: Callable[..., Any], rejected: dict[int, Fault], *columns: list[A
 def _column(
     whole: Callable[..., Any], read: Callable[..., Any], rejected: dict[int, Fault], *columns: list[Any]
 ) -> Any:
+    """Converts a column at once with `whole`, or if that declines, a value at a time with `read`."""
     with suppress(ValueError, TypeError, struct.error):
         if (values := whole(*columns)) is not None:
             return values
@@ -88,7 +91,7 @@ def _column(
 
 
 def _symbols(names: list[Any], rejected: dict[int, Fault]) -> tuple[list[str], NDArray[Any]]:
-    """The distinct names, and each tick's index among them."""
+    """Returns the distinct names, and each tick's index among them."""
     try:
         valid = fields.all_symbols(distinct := list(dict.fromkeys(names)))
     except TypeError:  # One is an array or an object.
@@ -101,7 +104,7 @@ def _symbols(names: list[Any], rejected: dict[int, Fault]) -> tuple[list[str], N
 
 
 def _by_column(ticks: list[RawTick], latest_ns: int, rejected: dict[int, Fault]) -> TickBatch:
-    """The same result as `_by_row`, with each column that is all in order converted at once."""
+    """Gives the same result as `_by_row`, converting at once each column that has no fault."""
     records = np.zeros(len(ticks), RECORD)
     symbols, records["symbol"] = _symbols([tick.symbol for tick in ticks], rejected)
     records["price"] = _column(
@@ -128,6 +131,7 @@ def _without(rejected: dict[int, Fault], symbols: list[str], records: NDArray[An
 
 
 def _json_parcel(envelopes: list[Envelope], ticks: list[RawTick], latest_ns: int) -> Parcel:
+    """Checks parsed ticks, by row or by column as their number suits."""
     rejected: dict[int, Fault] = {}
     batch = (_by_row if len(ticks) < _FEW else _by_column)(ticks, latest_ns, rejected)
     for position in rejected:
@@ -141,7 +145,7 @@ def _json_parcel(envelopes: list[Envelope], ticks: list[RawTick], latest_ns: int
 def _sliced_parcel(
     envelopes: list[Envelope], runs: Iterable[list[RawTick]], latest_ns: int
 ) -> Generator[None, None, Parcel]:
-    """The same result as `_json_parcel` gives for all the runs together, yielding between slices."""
+    """Gives the same result as `_json_parcel` for all the runs together, yielding between slices."""
     index: dict[str, int] = {}
     rejected: dict[int, Fault] = {}
     rows, count = bytearray(), 0
@@ -159,6 +163,7 @@ def _sliced_parcel(
 
 
 def _json_steps(envelopes: list[Envelope], ticks: list[RawTick], latest_ns: int) -> Iterator[Parcel | None]:
+    """Yields the ticks' parcel, after a None for each slice if there are many."""
     if len(ticks) <= _SLICE:
         yield _json_parcel(envelopes, ticks, latest_ns)
     else:
@@ -178,6 +183,7 @@ def _few_sound_trades(batch: TickBatch, latest_ns: int) -> bool:
 
 
 def _record_faults(batch: TickBatch, latest_ns: int) -> Generator[None, None, dict[int, Fault]]:
+    """Finds the first fault of each bad record in a binary frame, yielding between slices."""
     records = batch.records
     stamps, prices, sizes, kinds = records["ts_ns"], records["price"], records["size"], records["kind"]
     trades = kinds == Kind.TRADE
@@ -213,6 +219,7 @@ def _record_faults(batch: TickBatch, latest_ns: int) -> Generator[None, None, di
 
 
 def _binary_parcel(data: bytes, latest_ns: int, max_ticks: int) -> Generator[None, None, Parcel]:
+    """Decodes and checks a binary frame, yielding between slices. Raises BadFrame."""
     # Counting commas spares the time and memory that decoding millions of tiny names would take.
     if len(data) > MAX_TICK_BYTES:
         table_end = _TABLE_LENGTH.size + _TABLE_LENGTH.unpack_from(data)[0]
@@ -239,7 +246,7 @@ def _binary_parcel(data: bytes, latest_ns: int, max_ticks: int) -> Generator[Non
 def read_frames(
     frames: Iterable[str | bytes], max_bytes: int, max_ticks: int, *, merge: bool = False
 ) -> Iterator[Parcel | BadFrame | None]:
-    """In order, with a BadFrame for each that cannot be read at all. A bad tick costs only itself.
+    """Yields parcels, in order, or a BadFrame for an unreadable one. A bad tick costs only itself.
 
     With `merge`, JSON frames in a row make one parcel, so that small frames cost little more than large ones.
     None comes between the slices of long work, where the caller should let other tasks run.

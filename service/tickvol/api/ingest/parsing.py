@@ -15,9 +15,9 @@ from tickvol.api.ingest.scanning import outline
 from tickvol.api.replies import frame_too_long
 from tickvol.errors import TickvolError
 
-MAX_NESTING = 32
+MAX_NESTING = 32  # Chosen: far deeper than any tick, and far short of the recursion limit.
 MAX_TICK_BYTES = 2**17  # Tuned: any JSON of this length is parsed within about 30 ms and 10 MB.
-MAX_SEQ = 2**53 - 1  # The largest integer that JavaScript and the store's Lua count exactly.
+MAX_SEQ = 2**53 - 1  # Derived: the largest integer that JavaScript and the store's Lua count exactly.
 
 _PLAIN_BYTES = 2**20  # Tuned: a flat frame of this length is parsed whole within about 30 ms.
 _STRINGS = re.compile(rb'"(?:[^"\\]++|\\.)*+"?', re.DOTALL)
@@ -35,6 +35,8 @@ class Envelope(Struct, gc=False):
 
 
 class BadFrame(TickvolError):
+    """Refuses a whole frame. `seq` is the frame's own, if that much could be read."""
+
     def __init__(self, reason: str, seq: int | None = None, *, too_large: bool = False) -> None:
         super().__init__(reason)
         self.seq = seq
@@ -46,6 +48,8 @@ class _Digits(str):
 
 
 class RawTick(Struct, gc=False):
+    """A tick as parsed, with no value checked yet."""
+
     symbol: str | None = None
     ts: Any = None
     ts_ns: Any = None
@@ -83,6 +87,7 @@ def _depth(text: bytes) -> int:
 
 
 def _loose_tick(item: Any) -> RawTick:
+    """Makes a tick from whatever the forgiving parser found in a tick's place."""
     if type(item) is not dict:
         return NOT_AN_OBJECT
     tick: Any = RawTick(*map(item.get, RawTick.__struct_fields__))
@@ -156,6 +161,7 @@ def parse_frame(data: str | bytes, max_ticks: int) -> tuple[Envelope, list[RawTi
 
 
 def _opened(parsed: Any, max_ticks: int) -> tuple[Envelope, list[RawTick]]:
+    """Splits a parsed frame of any form into its envelope and its ticks. Raises BadFrame."""
     if type(parsed) is list:
         seq, wants_ack, ticks = None, False, parsed
     elif parsed.ticks is not UNSET:

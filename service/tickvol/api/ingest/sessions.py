@@ -1,10 +1,10 @@
-"""Ticks in: the websocket /v1/ingest, and the work behind POST /v1/ticks."""
+"""Serves the websocket /v1/ingest, and makes the acknowledgements that POST /v1/ticks also gives."""
 
 import asyncio
 import bisect
 from collections import Counter, deque
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -18,16 +18,18 @@ from tickvol.api.sockets import RESTARTING, TRY_AGAIN_LATER, Socket
 from tickvol.settings import Settings
 from tickvol.store import Producer, Store, Stored, StoreError
 
-MAX_PRODUCER_LENGTH = 128
+MAX_PRODUCER_LENGTH = 128  # Chosen.
 
-# Replies, and the rejections in them, that may wait for one sender. Past this it is no longer read.
+# Chosen: replies, and the rejections in them, that may wait for one sender. Past this it is no longer read.
 _MOST_WAITING = 16_384
 _UNPAUSED_REPLIES = 128  # Tuned: a sender with more waiting than this shares the event loop.
-# About 300,000 acks, so that a sender may write all its frames before it reads any.
+_TICKS_A_REPLY = 64  # Chosen: this many waiting ticks count as one reply.
+# Chosen: about 300,000 acks, so that a sender may write all its frames before it reads any.
 _UNREAD_BYTES = 16 * 2**20
 
 
 def checked_producer(name: str | None) -> str | None:
+    """Returns the producer's name. Raises Refusal if it cannot be one."""
     if name is not None and not (0 < len(name) <= MAX_PRODUCER_LENGTH and name.isprintable()):
         raise Refusal(400, f"producer must be 1 to {MAX_PRODUCER_LENGTH} printable characters")
     return name
@@ -50,7 +52,7 @@ def _rejections(store: Store, parcel: Parcel, stored: Stored) -> dict[int, Fault
 def acknowledgements(
     store: Store, parcel: Parcel, stored: Stored, *, always: bool = False
 ) -> Iterator[dict[str, Any]]:
-    """One for each frame that asked for it, or that had a tick rejected."""
+    """Yields an ack for each frame that asked for one or had a tick rejected, and counts the rejections."""
     faults = _rejections(store, parcel, stored)
     positions, start, first = sorted(faults), 0, 0
     for envelope in parcel.envelopes:
@@ -66,26 +68,35 @@ def acknowledgements(
 
 
 def complaint(store: Store, error: BadFrame) -> dict[str, Any]:
+    """Counts a frame that could not be read, and returns the error message for its sender."""
     store.counters.add("frames_unreadable")
     return {"type": "error", "reason": str(error)} | ({} if error.seq is None else {"seq": error.seq})
 
 
 def _weight(parcel: Parcel) -> int:
-    return len(parcel.envelopes) + len(parcel.rejected) + len(parcel.batch) // 64
+    """Returns how much of _MOST_WAITING a parcel takes up."""
+    return len(parcel.envelopes) + len(parcel.rejected) + len(parcel.batch) // _TICKS_A_REPLY
+
+
+class _Submitted(NamedTuple):
+    parcel: Parcel
+    storing: asyncio.Future[Stored]
 
 
 class _Connection:
-    """One task reads frames and submits them; another answers them, in order, as they are stored."""
+    """Serves one sender. One task reads and submits frames; another answers them in order, once stored."""
 
     def __init__(self, store: Store, socket: Socket) -> None:
         self._store = store
         self._socket = socket
-        self._waiting: deque[tuple[Parcel, asyncio.Future[Stored]] | str] = deque()
+        self._waiting: deque[_Submitted | str] = deque()
+        """What awaits a reply, in order. A string is the reply to a frame that could not be read."""
         self._weight = 0
         self._arrived = asyncio.Event()
         self._room = asyncio.Event()
 
     async def read(self, producer: Producer, settings: Settings, *, named: bool) -> None:
+        """Submits frames until the peer goes, waiting while too many are unanswered. Raises StoreError."""
         # A named producer's frames are stored one by one, since each may be resent in other company.
         limits = settings.max_frame_bytes, settings.max_frame_ticks
         while frames := await self._socket.receive():
@@ -99,7 +110,7 @@ class _Connection:
                     self._weight += 1
                 else:
                     storing = await producer.submit(parcel.batch, parcel.envelopes[0].seq if named else None)
-                    self._waiting.append((parcel, storing))
+                    self._waiting.append(_Submitted(parcel, storing))
                     self._weight += _weight(parcel)
                 self._arrived.set()
                 while self._weight > _MOST_WAITING:
@@ -107,7 +118,7 @@ class _Connection:
                     await self._room.wait()
 
     async def answer(self, reading: asyncio.Task[None]) -> None:
-        """Returns once reading has ended and all that was read has been answered."""
+        """Sends replies until reading has ended and all that was read is answered. Raises StoreError."""
         reading.add_done_callback(lambda _: self._arrived.set())
         while self._waiting or not reading.done():
             if not self._waiting:
@@ -115,7 +126,7 @@ class _Connection:
                 await self._arrived.wait()
                 continue
             if not isinstance(first := self._waiting[0], str):
-                await first[1]
+                await first.storing
             if replies := list(self._due_replies()):
                 await self._socket.send(*replies)
             self._room.set()
@@ -126,26 +137,29 @@ class _Connection:
             if isinstance(entry := self._waiting[0], str):
                 self._weight -= 1
                 yield entry
-            elif entry[1].done() and not entry[1].exception():
-                self._weight -= _weight(entry[0])
-                yield from map(json_text, acknowledgements(self._store, entry[0], entry[1].result()))
+            elif entry.storing.done() and not entry.storing.exception():
+                self._weight -= _weight(entry.parcel)
+                yield from map(json_text, acknowledgements(self._store, entry.parcel, entry.storing.result()))
             else:
                 return
             self._waiting.popleft()
 
     def failure(self, error: StoreError) -> str:
-        """Names the first frame that may not have been stored, where it is known."""
+        """Returns the error message, which names the first frame that may not be stored if it is known."""
         first = self._waiting[0] if self._waiting else ""
-        seq = None if isinstance(first, str) else first[0].envelopes[0].seq
+        seq = None if isinstance(first, str) else first.parcel.envelopes[0].seq
         return json_text({"type": "error", "reason": str(error), "seq": seq, "retry": True})
 
     def abandon(self) -> None:
+        """Stops waiting for the frames that have no reply yet."""
         for entry in self._waiting:
-            if not isinstance(entry, str) and not entry[1].cancel() and not entry[1].cancelled():
-                entry[1].exception()  # Marks it as seen.
+            if not isinstance(entry, str) and not entry.storing.cancel() and not entry.storing.cancelled():
+                entry.storing.exception()  # Marks it as seen.
 
 
 class Ingest:
+    """Keeps the open ingest connections, so that they can be drained when the service stops."""
+
     def __init__(self, store: Store, settings: Settings) -> None:
         self._store = store
         self._settings = settings
@@ -153,6 +167,7 @@ class Ingest:
         """Each connection's reading task, and the task that will close the connection."""
 
     async def serve(self, socket: Socket) -> None:
+        """Serves one connection to its end. Raises Refusal or StoreError if it cannot be accepted."""
         name = checked_producer(socket.query.get("producer", [None])[-1])
         producer = await self._store.producer(name)
         connection = _Connection(self._store, socket)

@@ -34,6 +34,7 @@ class Readings:
         self._settings = context.settings
 
     async def estimate(self, symbol: str) -> str:
+        """Returns a symbol's current estimate as JSON. Raises Refusal if the symbol is unknown."""
         await self._monitor.refresh()
         if (message := await self._store.estimate(symbol)) is None:
             return self._no_estimate_yet(symbol, await self.report(symbol))
@@ -59,6 +60,7 @@ class Readings:
         return {name: texts.get(name) or self._no_estimate_yet(name, reports.get(name)) for name in symbols}
 
     async def forecast(self, symbol: str, horizon_ns: int | None) -> Forecast | dict[str, Any]:
+        """Forecasts over a horizon, by default the next step. Its numbers are null until there is one."""
         from tickvol.engine import forecast  # Loads numba, which must not hold up the first health check.
 
         await self._monitor.refresh()

@@ -29,7 +29,7 @@ _UNPACK_SECONDS = 0.03  # Tuned: with less, single ticks reach the store in smal
 
 
 def framed(text: str) -> bytes:
-    """A server's text frame, as in section 5.2 of RFC 6455."""
+    """Makes a server's text frame, as in section 5.2 of RFC 6455."""
     data = text.encode()
     if (size := len(data)) < 126:
         return struct.pack("!BB", _WHOLE_TEXT, size) + data
@@ -68,6 +68,7 @@ class Protocol(WebSocketsSansIOProtocol):
         return event
 
     def _unpack(self, *, resume: bool = False) -> None:
+        """Unpacks unread bytes for up to _UNPACK_SECONDS, and leaves the rest to the loop's next pass."""
         data, done, deadline = self._unread, 0, time.thread_time() + _UNPACK_SECONDS
         while (
             done < len(data)

@@ -15,6 +15,8 @@ from tickvol.api.sockets.base import Socket
 
 
 class PlainSocket(Socket):
+    """Receives one frame a call, and sends from a queue."""
+
     def __init__(self, scope: Scope, receive: Receive, send: Send) -> None:
         super().__init__(scope, send)
         self._receive = receive

@@ -13,7 +13,7 @@ from tickvol.client import AsyncClient, Disconnected, Estimate, Event, Heartbeat
 from tickvol.core.spans import SECOND
 
 _COLOURS = {"live": "green", "warming": "yellow", "closed": "dim", "waiting": "dim"}
-_NOTABLE_LAG = 1.0
+_NOTABLE_LAG = 1.0  # Chosen: a lag of more seconds than this is shown.
 
 
 class Board:

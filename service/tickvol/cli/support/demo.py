@@ -21,8 +21,8 @@ from tickvol.core.spans import SECOND
 from tickvol.settings import Settings
 from tickvol.sources.simulated import REMEMBERED_SECONDS, SECONDS_PER_YEAR, SimulatedMarket
 
-_LONGEST_STRIDE_NS = 300 * SECOND
-_FRAME_SECONDS = 0.1
+_LONGEST_STRIDE_NS = 300 * SECOND  # Chosen: the most simulated time in one batch.
+_FRAME_SECONDS = 0.1  # Chosen: the time between batches.
 
 
 def run_demo(*, host: str | None, port: int | None, seed: int, redis: str | None) -> None:
