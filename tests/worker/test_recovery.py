@@ -75,18 +75,6 @@ async def test_an_instrument_deleted_and_reborn_is_not_replayed_from_its_first_l
         assert await published(store, "A") == undisturbed(ticks)["A"]
 
 
-async def test_a_replay_that_cannot_match_what_was_published_changes_the_epoch(tmp_path):
-    ticks = market("A", 200)
-    async with Store.open(Settings(data_dir=tmp_path)) as store:
-        async with crashing_worker(store):
-            await send(store, part(ticks, 0, 100))
-        before = await epochs(store, "A")
-        async with crashing_worker(store, {"*": {"clock": "ticks:25"}}):
-            await send(store, part(ticks, 100, 200))
-        assert await epochs(store, "A") != before
-        assert (await published(store, "A"))[0]["seq"] == 1
-
-
 @pytest.mark.parametrize("fault", ["is damaged", "from a newer tickvol"])
 async def test_an_unreadable_snapshot_is_named_and_never_overwritten(tmp_path, fault):
     ticks = market("AB", 400)

@@ -1,31 +1,25 @@
-"""How values are stored. Each is encoded:
+"""What is stored: each kind of value, its shape and its version. `encoding` turns them into bytes.
 
-    offset  size  field
-    0       1     a letter for its kind
-    1       1     that kind's version
-    2       4     CRC-32 of all the other bytes, little-endian
-    6             the value, in MessagePack; for some kinds, in a Zstandard frame if it is large
+To change one, so that all that was stored before still opens:
 
-Structures stored as arrays may gain fields at the end without a new version; older readers skip them.
+- A new field goes at the end of its structure, with a default. Older readers skip it, so the version stays.
+- A new column of the activity table goes in `ACTIVITY_COLUMNS`, and at the end of `Activity`.
+- A new command goes in `ACTIONS`, and a new kind of record in `Kind`. Older readers refuse it by name.
+- Any other change raises the version, and so does a field that older readers must not skip, or a change to
+  the log's RECORD. Keep the old shape, and pass `older={1: Migration(OldShape, upgrade)}` to its Format.
 """
 
-import math
-import zlib
-from typing import Any, Generic, Literal, TypeVar
+from typing import Any
 
 import msgspec
 import numpy as np
-import zstandard
 from msgspec import Struct
 from numpy.typing import NDArray
 
 from tickvol.core.batch import RECORD, Kind, TickBatch
 from tickvol.errors import StateError
 from tickvol.messages import InstrumentReport
-
-_T = TypeVar("_T")
-_LEVEL = -3  # Here compressing costs about what it saves in sending.
-_encode = msgspec.msgpack.Encoder().encode
+from tickvol.store.encoding import Columns, Format
 
 LARGEST_ENTRY_BYTES = 120_000
 """Of a stream's entry. glibc maps blocks from 128 KiB, and Valkey 9.1 can crash when such a node moves."""
@@ -44,58 +38,26 @@ def entry_id(at: Position) -> str:
     return f"{at[0]}-{at[1]}"
 
 
-class Format(Generic[_T]):
-    def __init__(
-        self, letter: str, name: str, shape: type[_T], version: int = 1, *, large: float = math.inf
-    ) -> None:
-        self._name, self._version, self._large = name, version, large
-        self._label = letter.encode() + bytes([version])
-        self._label_sum = zlib.crc32(self._label)
-        self._parse = msgspec.msgpack.Decoder(shape).decode
-
-    def holds(self, data: bytes) -> bool:
-        return data[:1] == self._label[:1]
-
-    def encode(self, value: _T) -> bytes:
-        body = _encode(value)
-        if len(body) > self._large:
-            body = zstandard.compress(body, _LEVEL)
-        return self._label + zlib.crc32(body, self._label_sum).to_bytes(4, "little") + body
-
-    def decode(self, data: bytes, owner: object) -> _T:
-        """The value, or a StateError that names it and its owner."""
-        label, body = data[:2], memoryview(data)[6:]
-        if len(data) < 6 or zlib.crc32(body, zlib.crc32(label)) != int.from_bytes(data[2:6], "little"):
-            raise self.damaged(owner, "its checksum is wrong")
-        if label != self._label:
-            if not self.holds(data) or label[1] < self._version:
-                raise self.damaged(owner, "it is of another kind")
-            raise StateError(
-                f"the stored {self._name} of {owner} has version {label[1]}, from a newer tickvol: "
-                f"this one reads version {self._version}"
-            )
-        try:
-            return self._parse(zstandard.decompress(body) if body[:4] == zstandard.FRAME_HEADER else body)
-        except (ValueError, RecursionError, MemoryError, zstandard.ZstdError):
-            raise self.damaged(owner, "it cannot be decoded") from None
-
-    def damaged(self, owner: object, how: str) -> StateError:
-        return StateError(f"the stored {self._name} of {owner} is damaged: {how}")
-
-
 class Layout(Struct):
+    """What every process on one store must agree on."""
+
     partitions: int
 
 
 class Ticks(Struct, array_like=True, gc=False):
+    """A log entry of ticks: raw RECORD rows, and the symbols that they index."""
+
     symbols: list[str]
     records: bytes
+
+
+ACTIONS = ("configure", "forget", "renumber")
 
 
 class Command(Struct):
     """A log entry that is not ticks. `renumber` follows a loss of data, and is for every instrument."""
 
-    action: Literal["configure", "forget", "renumber"]
+    action: str  # one of ACTIONS
     symbol: str = ""
     request: str = ""
     changes: bytes = b"{}"  # JSON
@@ -130,9 +92,12 @@ class Chunk(Struct, array_like=True, gc=False):
 
 
 class ActivityRows(Struct, array_like=True, gc=False):
+    """One part of an activity table. A later part's rows replace an earlier one's."""
+
     symbols: list[str]
     rows: bytes
     gone: list[str]
+    added: dict[str, bytes] = {}
 
 
 class Presence(Struct):
@@ -145,12 +110,16 @@ class Presence(Struct):
     """Why it is failing, if it is."""
 
 
-ACTIVITY_ROW = np.dtype(
+_FIRST_COLUMNS = np.dtype(
     [(name, "<i8") for name in ("seq", "ticks", "late", "duplicates", "outliers", "held")]
     + [(name, "<f8") for name in ("usual_gap_seconds", "progress", "processed_at", "delay_seconds")]
     + [("failed", "<i8")]
 )
+ACTIVITY_COLUMNS = Columns(_FIRST_COLUMNS, added={})
+"""`added` maps each later column to its value in older tables, such as `{"gaps": np.int64(0)}`."""
+ACTIVITY_ROW = ACTIVITY_COLUMNS.dtype
 
+# The sizes from which values are compressed are chosen, so that small ones cost no time.
 LAYOUT = Format("L", "layout", Layout)
 TICKS = Format("T", "log entry", Ticks, large=16_384)
 COMMAND = Format("O", "log entry", Command)
@@ -171,8 +140,13 @@ def encode_ticks(batch: TickBatch) -> bytes:
 
 
 def decode_entry(data: bytes, owner: object) -> TickBatch | Command:
+    """Decodes a log entry. Raises StateError if it is damaged, or holds what only a newer version knows."""
     if COMMAND.holds(data):
-        return COMMAND.decode(data, owner)
+        if (command := COMMAND.decode(data, owner)).action not in ACTIONS:
+            raise StateError(
+                f"the stored log entry of {owner} has the command {command.action!r}, from a newer tickvol"
+            )
+        return command
     ticks = TICKS.decode(data, owner)
     if len(ticks.records) % RECORD.itemsize:
         raise TICKS.damaged(owner, "it ends within a tick")
@@ -182,8 +156,18 @@ def decode_entry(data: bytes, owner: object) -> TickBatch | Command:
     return TickBatch(ticks.symbols, records)
 
 
+def encode_activity(symbols: list[str], rows: NDArray[Any], gone: list[str]) -> bytes:
+    """Encodes one part of an activity table: these symbols' rows, and the symbols that were deleted."""
+    fixed, added = ACTIVITY_COLUMNS.pack(rows)
+    if added:
+        return ACTIVITY.encode(ActivityRows(symbols, fixed, gone, added))
+    return ACTIVITY.encode((symbols, fixed, gone))  # type: ignore[arg-type]  # The last field is left out.
+
+
 def decode_activity(data: bytes, owner: object) -> tuple[ActivityRows, NDArray[Any]]:
+    """Decodes one part of an activity table, and its rows with today's columns. Raises StateError."""
     part = ACTIVITY.decode(data, owner)
-    if len(part.rows) != len(part.symbols) * ACTIVITY_ROW.itemsize:
-        raise ACTIVITY.damaged(owner, "its rows do not match its symbols")
-    return part, np.frombuffer(part.rows, ACTIVITY_ROW)
+    try:
+        return part, ACTIVITY_COLUMNS.unpack(len(part.symbols), part.rows, part.added)
+    except ValueError:
+        raise ACTIVITY.damaged(owner, "its rows do not match its symbols") from None

@@ -12,7 +12,7 @@ from tickvol.settings import Settings
 from tickvol.store.connections.address import Address
 from tickvol.store.connections.channels import Channels
 from tickvol.store.connections.client import Client, Script, cancel, retry, together
-from tickvol.store.connections.connection import StoreError, Unavailable
+from tickvol.store.connections.connection import NotReady, StoreError
 from tickvol.store.counters import Counters
 from tickvol.store.embedded.server import EmbeddedServer
 from tickvol.store.formats import Presence
@@ -204,8 +204,6 @@ async def _first_contact(membership: Membership, patience: float) -> None:
     """A wrong address fails within moments, but a store that is loading its data gets longer."""
     try:
         await retry(membership.join, min(patience, _FIRST_CONTACT_SECONDS))
-    except Unavailable as error:
-        if "is not ready" not in str(error):
-            raise
+    except NotReady as error:
         log.info("Waiting, since %s", error)
         await retry(membership.join, patience)

@@ -141,7 +141,9 @@ class Instruments:
         if renumber:
             self._renumber(symbol)
         self.commit.instrument(symbol, self.records[symbol])
-        self.commit.forecast_state(symbol, self.engine.outlook(symbol))
+        # A replay under other settings may have closed no bar yet. The published forecast then stays.
+        if (forecast_state := self.engine.outlook(symbol)) or renumber:
+            self.commit.forecast_state(symbol, forecast_state)
         self.commit.fault(symbol, None)
         self.activity.row(symbol)["failed"] = 0
         self.activity.update(

@@ -2,14 +2,19 @@
 
 import logging
 from bisect import bisect_right
+from collections import defaultdict
 from contextlib import suppress
 from functools import partial
 
+import msgspec
 import numpy as np
 
 from tickvol.core.batch import TickBatch
 from tickvol.core.instruments import InstrumentSettings
+from tickvol.core.spans import SECOND
 from tickvol.core.threads import to_completion
+from tickvol.engine.events import CLOCK_KINDS
+from tickvol.engine.forecasts import forecast
 from tickvol.errors import StateError, TickvolError
 from tickvol.store import formats
 from tickvol.store.formats import START, Instrument, Position
@@ -20,9 +25,17 @@ from tickvol.worker.instruments import Instruments, flag_ahead
 
 log = logging.getLogger("tickvol.worker")
 
+_RESULTS = ("seq", "late", "duplicates", "outliers")  # The counts that depend on the method.
+_TICK_CLOCKS = ("ticks", "trade")
+
 
 async def recover(partition: Partition, instruments: Instruments, compiler: Compiler) -> dict[str, bool]:
-    """Publishes nothing. Returns the instruments that must be written again, and which need new epochs."""
+    """Loads a partition into `instruments`, as of its last commit. It publishes nothing.
+
+    Returns the symbols that the caller must `settle` before any further tick, each with whether it needs a
+    new epoch. A crash before then only repeats this recovery. Raises StateError if the log or the activity
+    table cannot be read.
+    """
     saved = await partition.saved()
     instruments.offset = instruments.committed = saved.offset
     instruments.base, instruments.estimates = saved.base, saved.estimates
@@ -36,29 +49,31 @@ async def recover(partition: Partition, instruments: Instruments, compiler: Comp
     async for entries in partition.between(saved.base, saved.offset):
         await to_completion(partial(_replay, [entry for entry in entries if entry.ticks], since, instruments))
 
-    unsettled = {}
+    unsettled = dict.fromkeys(_reconfigure(instruments, wanted), False)
+    running = [symbol for symbol in wanted if symbol not in instruments.faults]
+    unsettled |= _reconcile(instruments, running, partition.index)
+    unsettled |= dict.fromkeys(was_failed.intersection(running), True)
+    instruments.activity.write_whole(instruments.commit)
+    return unsettled
+
+
+def _reconfigure(instruments: Instruments, wanted: dict[str, InstrumentSettings]) -> list[str]:
+    """Gives the engine today's settings. Returns the symbols for which it had others, or none."""
+    engine, changed = instruments.engine, []
     for symbol, settings in wanted.items():
         try:
             if symbol not in instruments.faults and (
                 symbol not in engine or engine.settings(symbol) != settings
             ):
                 engine.configure(symbol, settings, instruments.records[symbol].epoch)
-                unsettled[symbol] = False
+                changed.append(symbol)
         except Exception as error:
             instruments.fail(symbol, error)
-    running = [symbol for symbol in wanted if symbol not in instruments.faults]
-    unsettled |= dict.fromkeys(was_failed.intersection(running), True)
-    if diverged := _diverged(instruments, running):
-        log.error(
-            "%d instruments in partition %d, such as %r, get new epochs: replaying the log did not lead to "
-            "what was published, so the settings or the version changed after a crash, or data is missing",
-            *(len(diverged), partition.index, diverged[0]),
-        )
-    instruments.activity.write_whole(instruments.commit)
-    return unsettled | dict.fromkeys(diverged, True)
+    return changed
 
 
 def _read_records(saved: Saved, instruments: Instruments) -> dict[str, InstrumentSettings]:
+    """Loads each instrument's record and counts. Returns the settings that each should now have."""
     wanted = {}
     for symbol, data in saved.instruments.items():
         instruments.activity.add(symbol, saved.activity.get(symbol))
@@ -75,22 +90,30 @@ def _read_records(saved: Saved, instruments: Instruments) -> dict[str, Instrumen
 
 
 async def _restore(partition: Partition, instruments: Instruments, symbols: list[str]) -> dict[str, Position]:
-    """Where in the log each instrument's state now stands."""
-    since = {}
+    """Loads the snapshots into the engine. Returns where in the log each instrument's state now stands."""
+    since, warming = {}, defaultdict(list)
     async for symbol, data in partition.snapshots(symbols):
         try:
             if data is None:
                 since[symbol] = instruments.records[symbol].born
                 continue
             snapshot = formats.SNAPSHOT.decode(data, symbol)
-            instruments.engine.restore(snapshot.state)
+            for name in instruments.engine.restore(snapshot.state).warming:
+                warming[name].append(symbol)
             since[symbol] = snapshot.at
         except Exception as error:
             instruments.fail(symbol, error)
+    for name, affected in warming.items():
+        log.warning(
+            "The %s filter of %d instruments in partition %d, such as %r, is warming again: "
+            "its stored state could not be migrated",
+            *(name, len(affected), partition.index, affected[0]),
+        )
     return since
 
 
 def _replay(entries: list[Entry], since: dict[str, Position], instruments: Instruments) -> None:
+    """Runs each instrument's ticks that came after its snapshot, and discards the messages."""
     if not entries:
         return
     batch = merge([entry.content for entry in entries if isinstance(entry.content, TickBatch)])
@@ -110,15 +133,57 @@ def _replay(entries: list[Entry], since: dict[str, Position], instruments: Instr
         instruments.run(batch, lambda _: None, careful=entries[0].after < instruments.careful_until)
 
 
-def _diverged(instruments: Instruments, symbols: list[str]) -> list[str]:
+def _reconcile(instruments: Instruments, symbols: list[str], partition: int) -> dict[str, bool]:
+    """Compares the replay with what was published. Returns the symbols that differ, and which lost data.
+
+    Where the same ticks led to other results, the method or the settings have changed, and the engine is told
+    to carry on from what was published.
+    """
     if not symbols:
-        return []
-    slots, seen = instruments.activity.find(symbols), instruments.engine.activity(symbols)
-    instruments.activity.expect(slots, seen)
-    rows = instruments.activity.rows[slots]
-    return [
-        symbols[i] for i in np.flatnonzero((rows["seq"] != seen["seq"]) | (rows["ticks"] != seen["ticks"]))
-    ]
+        return {}
+    slots, replayed = instruments.activity.find(symbols), instruments.engine.activity(symbols)
+    instruments.activity.expect(slots, replayed)
+    rows, lost, changed = instruments.activity.rows[slots], [], []
+    for symbol, published, seen in zip(symbols, rows, replayed, strict=True):
+        if published["ticks"] != seen["ticks"]:
+            lost.append(symbol)
+        elif any(published[name] != seen[name] for name in _RESULTS) or _is_behind(instruments, symbol):
+            until_ns = _published_ns(instruments, symbol)
+            # On a tick clock, later trades can close further bars with that same stamp, and those are new.
+            # That is not so of trades which were in published bars, and which the replay still holds.
+            if until_ns and CLOCK_KINDS[seen["clock"]] in _TICK_CLOCKS and seen["held"] <= published["held"]:
+                until_ns -= 1
+            instruments.engine.carry_on(symbol, published, until_ns)
+            changed.append(symbol)
+    if changed:
+        log.warning(
+            "%d instruments in partition %d, such as %r, carry on from what was last published: replaying "
+            "the log led to other results, so the settings or the version changed after a crash",
+            *(len(changed), partition, changed[0]),
+        )
+    if lost:
+        log.error(
+            "%d instruments in partition %d, such as %r, get new epochs: their snapshots and the log do not "
+            "hold the ticks that were processed, so data is missing",
+            *(len(lost), partition, lost[0]),
+        )
+    return dict.fromkeys(changed, False) | dict.fromkeys(lost, True)
+
+
+def _published_ns(instruments: Instruments, symbol: str) -> int:
+    """Returns the stamp of the last published estimate, or 0 if there is none that can be read."""
+    with suppress(KeyError, StateError):
+        chunk = formats.CHUNK.decode(instruments.estimates[symbol], symbol)
+        return int(msgspec.json.decode(chunk.lines)["ts_ns"])
+    return 0
+
+
+def _is_behind(instruments: Instruments, symbol: str) -> bool:
+    """Tells whether a replay has yet to close the last published bar, which equal counts can hide."""
+    if symbol not in instruments.unsaved:  # Nothing was replayed.
+        return False
+    state = instruments.engine.outlook(symbol)
+    return (forecast(state, symbol, SECOND).ts_ns if state else 0) < _published_ns(instruments, symbol)
 
 
 def rescue(symbol: str, memory: Instruments, instruments: Instruments) -> None:

@@ -24,6 +24,9 @@ class Unsaved:
     def __len__(self) -> int:
         return len(self._since)
 
+    def __contains__(self, symbol: str) -> bool:
+        return symbol in self._since
+
     def add(self, symbols: Iterable[str], since: Position, work: int = 0) -> None:
         if new := [symbol for symbol in symbols if symbol not in self._since]:
             self._since.update(dict.fromkeys(new, (since, self._work, time.monotonic())))

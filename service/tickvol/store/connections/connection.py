@@ -38,6 +38,14 @@ class Unavailable(StoreError):
     """A fault that is likely to pass: the store is restarting, loading, failing over or out of reach."""
 
 
+class NotReady(Unavailable):
+    """The store answers, but cannot serve yet: it is loading its data, or its topology is changing."""
+
+
+class NeedsPassword(StoreError):
+    """The server asks for a password, and was given none."""
+
+
 class Full(StoreError):
     """The store has no memory or disk left."""
 
@@ -292,11 +300,11 @@ def refusal(node: Node, text: str) -> StoreError:
         case "MISCONF":
             return Full("the store cannot write to its disk, which may be full")
         case "NOAUTH":
-            return StoreError(f"{store} needs a password: write the URL like redis://:PASSWORD@HOST:6379")
+            return NeedsPassword(f"{store} needs a password: write the URL like redis://:PASSWORD@HOST:6379")
         case "WRONGPASS":
             return StoreError(f"{store} refused the user name or password")
         case "LOADING" | "BUSY" | "CLUSTERDOWN" | "MASTERDOWN" | "TRYAGAIN" | "ASK" | "MOVED" | "UNBLOCKED":
-            return Unavailable(f"{store} is not ready: {text}")
+            return NotReady(f"{store} is not ready: {text}")
         case "READONLY" | "NOREPLICAS":
             return Unavailable(f"{store} takes no writes: {text}")
     return StoreError(f"{store} refused a command: {text}")

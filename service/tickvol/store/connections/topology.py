@@ -10,6 +10,8 @@ from tickvol.store.connections.connection import (
     Connection,
     Connections,
     ErrorReply,
+    NeedsPassword,
+    NotReady,
     StoreError,
     Unavailable,
     refusal,
@@ -81,7 +83,7 @@ class SentinelTopology(Topology):
     def check(self, connection: Connection) -> None:
         if connection.role != "master":
             connection.close("is not ready: it is a replica")
-            raise Unavailable(connection.fault)
+            raise NotReady(connection.fault)
 
     async def survey(self) -> None:
         """Takes the word of the sentinel with the newest configuration, since another may be cut off."""
@@ -110,11 +112,12 @@ class SentinelTopology(Topology):
             for reply in (state, place):
                 if type(reply) is ErrorReply:
                     raise refusal(node, reply)
+        except NeedsPassword:
+            raise NeedsPassword(
+                f"the sentinel at {node_name(node)} needs a password: add sentinel_password to the URL"
+            ) from None
         except StoreError as error:
-            text = str(error).replace("the store at", "the sentinel at")
-            if "needs a password" in text:
-                text = f"the sentinel at {node_name(node)} needs a password: add sentinel_password to the URL"
-            raise type(error)(text) from None
+            raise type(error)(str(error).replace("the store at", "the sentinel at")) from None
         return int(state[state.index(b"config-epoch") + 1]), (place[0].decode(), int(place[1]))
 
 

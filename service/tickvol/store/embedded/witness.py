@@ -8,7 +8,7 @@ from msgspec import Struct
 
 from tickvol.errors import StateError
 from tickvol.store.embedded.aof import Checksum
-from tickvol.store.formats import Format
+from tickvol.store.encoding import Format
 
 NAME = "store.witness"
 _LENGTH_BYTES = 4

@@ -47,19 +47,19 @@ class StoredActivity:
         name, parts = await self._client.run(
             keys.slot, _ACTIVITY, (keys.head, keys.activity), self._name, self._parts
         )
-        opened = [decode_activity(part, f"partition {keys.index}") for part in parts]
+        decoded = [decode_activity(part, f"partition {keys.index}") for part in parts]
         if name != self._name:
             self.rows, self._name, self._parts, self.changed = {}, name, 0, True
-        if not opened:
+        if not decoded:
             return
         newest: dict[str, int] = {}
         count = 0
-        for part, rows in opened:
+        for part, rows in decoded:
             for symbol in part.gone:
                 newest.pop(symbol, None)
                 self.rows.pop(symbol, None)
             newest.update(zip(part.symbols, range(count, count := count + len(rows)), strict=True))
-        table = np.frombuffer(b"".join([part.rows for part, _ in opened]), opened[0][1].dtype)
+        table = np.frombuffer(b"".join([rows.tobytes() for _, rows in decoded]), decoded[0][1].dtype)
         values = table.take(np.fromiter(newest.values(), np.intp, len(newest))).tolist()
         self.rows.update(zip(newest, starmap(Activity, values), strict=True))
         self._parts += len(parts)

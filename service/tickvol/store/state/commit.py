@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from tickvol.messages import Estimate, Event, InstrumentReport
 from tickvol.store import formats
-from tickvol.store.formats import ActivityRows, Chunk, Instrument, Position, Reply, Snapshot, entry_id
+from tickvol.store.formats import Chunk, Instrument, Position, Reply, Snapshot, entry_id
 from tickvol.store.keys import PartitionKeys
 
 MOST_SYMBOLS = 3_000
@@ -126,9 +126,7 @@ class Commit:
         if whole:
             self._add("UNLINK", self._keys.activity)
             self._set(self._keys.head, "table", secrets.token_hex(8))
-        self._add(
-            "RPUSH", self._keys.activity, formats.ACTIVITY.encode(ActivityRows(symbols, rows.tobytes(), gone))
-        )
+        self._add("RPUSH", self._keys.activity, formats.encode_activity(symbols, rows, gone))
 
     def reply(self, request: str, reply: Reply) -> None:
         self._add("SET", self._keys.reply(request), formats.REPLY.encode(reply), "EX", _REPLY_SECONDS)
