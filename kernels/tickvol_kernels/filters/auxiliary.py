@@ -17,7 +17,7 @@ from tickvol_kernels.models.log_variance import Steps
 from tickvol_kernels.numerics.checks import Floats, checked_gate
 from tickvol_kernels.numerics.jit import lean_kernel
 from tickvol_kernels.numerics.random import Row, normal, stream, uniform
-from tickvol_kernels.steps.cusum import WATCH_SIZE, rejects
+from tickvol_kernels.steps.cusum import CUSUM_STATE_SIZE, rejects
 from tickvol_kernels.steps.quadrature import posterior_mode, return_moments
 from tickvol_kernels.steps.resampling import resample
 from tickvol_kernels.steps.sv_particles import new_rows
@@ -105,7 +105,7 @@ def _reweigh(states: Row, weights: Row, logs: Floats) -> tuple[float, float, flo
 @lean_kernel
 def _filter(
     y: Floats, steps: Steps, track: Track, rows: Row, work: Floats, gate: float, scheme: int, key: np.uint64,
-    watch: Floats, extra: Floats,
+    cusum_state: Floats, extra: Floats,
 ) -> float:  # fmt: skip
     """Leaves the particles that the next step starts from in `rows`, and gives the variance about each."""
     logs, shocks, jumped = work[0], work[1], work[2]
@@ -126,7 +126,9 @@ def _filter(
         track.predicted_mean[t] = centre
         track.predicted_variance[t] = square - centre * centre + prior.jump_probability * prior.jump_variance
         seed = stream(key, t, _PREDICTION)
-        gated = gate > 0 and rejects(watch, _tail_probability(states, weights, y[t], prior, seed) < gate)
+        gated = gate > 0 and rejects(
+            cusum_state, _tail_probability(states, weights, y[t], prior, seed) < gate
+        )
 
         for i in range(count):
             rows[2, i] = weights[i]  # A gated return is still scored, on a copy.
@@ -176,7 +178,7 @@ def _run(
     rows, work, extra = new_rows(5, count + 1), np.zeros((3, count)), np.empty((2, len(y)))
     rows[1] = 1 / count
     variance = _filter(
-        y, steps, track, rows, work, level, scheme, np.uint64(seed), np.zeros(WATCH_SIZE), extra
+        y, steps, track, rows, work, level, scheme, np.uint64(seed), np.zeros(CUSUM_STATE_SIZE), extra
     )
     state = Mixture(rows[0, :count].astype(float), rows[1, :count].astype(float), variance)
     return finish(problem, steps, track, state, ess=extra[0], gated=extra[1].astype(np.int8))

@@ -15,7 +15,7 @@ from scipy import special
 
 from tickvol_kernels.filters.state_space import CheckedStateSpace, StateSpace, correlation_of, square_root
 from tickvol_kernels.numerics.checks import Floats, checked_choice, checked_count, checked_gate
-from tickvol_kernels.steps.cusum import WATCH_SIZE, rejects
+from tickvol_kernels.steps.cusum import CUSUM_STATE_SIZE, rejects
 
 _METHODS = ("kalman", "extended", "unscented", "gaussian")
 _DIFFERENCE = 1e-4  # Deviations, for the extended filter's Jacobians.
@@ -121,7 +121,7 @@ def filter_state_space(
     means, covariances = np.empty((steps, both)), np.empty((steps, both, both))
     predicted, spread = np.empty((steps, outputs)), np.empty((steps, outputs, outputs))
     log_likelihood, distance, gated = np.zeros(steps), np.zeros(steps), np.zeros(steps, bool)
-    mean, covariance, watch = system.mean, system.covariance, np.zeros(WATCH_SIZE)
+    mean, covariance, cusum_state = system.mean, system.covariance, np.zeros(CUSUM_STATE_SIZE)
     for t, y in enumerate(table):
         states = mean + rule.points[:, :size] @ square_root(covariance).T
         values = system.step(np.hstack([states, rule.points[:, size:] @ square_root(system.noise[t]).T]), t)
@@ -140,7 +140,7 @@ def filter_state_space(
             square, count = surprise @ surprise, len(surprise)
             log_likelihood[t] = -(square + count * math.log(2 * math.pi)) / 2 - np.log(root.diagonal()).sum()
             distance[t] = math.sqrt(square)
-            gated[t] = level > 0 and rejects(watch, bool(special.chdtrc(count, square) < level))
+            gated[t] = level > 0 and rejects(cusum_state, bool(special.chdtrc(count, square) < level))
             if not gated[t]:
                 whitened = np.linalg.solve(root, shown[:, seen].T)
                 gain = whitened @ hidden

@@ -9,7 +9,7 @@ from tickvol_kernels.filters.interface import FilterResult, Forecast, Problem
 from tickvol_kernels.filters.liu_west_learners import LEARNERS, Learner
 from tickvol_kernels.numerics.checks import Floats
 from tickvol_kernels.numerics.jit import lean_kernel
-from tickvol_kernels.steps.cusum import WATCH_SIZE
+from tickvol_kernels.steps.cusum import CUSUM_STATE_SIZE
 from tickvol_kernels.steps.liu_west import cloud as clouds
 from tickvol_kernels.steps.liu_west import step as steps
 from tickvol_kernels.steps.liu_west import sweeps
@@ -62,7 +62,7 @@ def _describe(cloud: Cloud, rows: Cloud, method: Method, out: Floats) -> None:
 @lean_kernel
 def _follow(
     cloud: Cloud,
-    watch: Floats,
+    cusum_state: Floats,
     memory: Memory,
     work: Work,
     method: Method,
@@ -79,7 +79,7 @@ def _follow(
         noise = steps.bounded(data[2, t] / scale) ** 2
         found = steps.step(
             cloud,
-            watch,
+            cusum_state,
             memory,
             work,
             Observation(y, elapsed, noise, data[3, t], 0.0, drag, log_dt, 0.0, 1.0),
@@ -200,7 +200,16 @@ def run_series(problem: Problem, plan: Plan) -> FilterResult:
         cloud = _begin(learner, plan, memory, first)
         units = learner.origin, learner.scale, learner.drag, math.log(learner.dt)
         end = _follow(
-            cloud, np.zeros(WATCH_SIZE), memory, work, method, data, units, np.uint64(plan.seed), first, track
+            cloud,
+            np.zeros(CUSUM_STATE_SIZE),
+            memory,
+            work,
+            method,
+            data,
+            units,
+            np.uint64(plan.seed),
+            first,
+            track,
         )
         stretches.append(_columns(learner, list(learnt), problem.returns[first:end], track[first:end]))
         first = end

@@ -28,19 +28,12 @@ SCREEN, MEDIAN, NOISE, SEASON, TAILS, LEVERAGE, FILTERS, REALISED, ACTIVITY, LEA
 
 
 def layout(*fields: tuple[Any, ...]) -> np.dtype[Any]:
+    """Makes an aligned record type from (name, type) or (name, type, shape) for each field."""
     return np.dtype(list(fields), align=True)
 
 
-def floats(names: str) -> list[tuple[str, str]]:
-    return [(name, FLOAT) for name in names.split()]
-
-
-def integers(names: str) -> list[tuple[str, str]]:
-    return [(name, INT) for name in names.split()]
-
-
-HORIZONS = (1.0, 5.0, 15.0, 60.0, 300.0, 900.0, 3_600.0, 14_400.0, 86_400.0)  # seconds
-RUNGS = len(HORIZONS)
+HORIZONS = (1.0, 5.0, 15.0, 60.0, 300.0, 900.0, 3_600.0, 14_400.0, 86_400.0)  # Chosen, in seconds.
+HORIZON_COUNT = len(HORIZONS)
 
 # A bar gains fields as it goes. Each group is the output of one stage, and later stages only read it.
 _FROM_SAMPLING = [
@@ -85,7 +78,11 @@ _FROM_SEASON = [
     ("season", FLOAT),  # the time of day's factor in the variance of `move`
     ("season_past", FLOAT),  # the factor per second in this bar
     ("season_now", FLOAT),  # the same from its end
-    ("ahead", FLOAT, (RUNGS,)),  # its integral over each horizon, in seconds, allowing for closed hours
+    (
+        "ahead",
+        FLOAT,
+        (HORIZON_COUNT,),
+    ),  # its integral over each horizon, in seconds, allowing for closed hours
 ]
 _FROM_GAUSSIAN = [
     ("started", INT),  # observations since the scale was found, this one included
@@ -97,7 +94,7 @@ _FROM_GAUSSIAN = [
     ("rho", FLOAT),
     ("tail_weight", FLOAT),  # the probability of a return from the wide component
     ("scale", FLOAT),  # realised variance over the model's
-    ("expected", FLOAT, (RUNGS,)),  # mean e^x over each horizon, as a multiple of the level now
+    ("expected", FLOAT, (HORIZON_COUNT,)),  # mean e^x over each horizon, as a multiple of the level now
 ]
 BAR = layout(*_FROM_SAMPLING, *_FROM_NOISE, *_FROM_SEASON, *_FROM_GAUSSIAN)
 FROM_BAR_STAGES = [str(name) for name, *_ in (*_FROM_SEASON, *_FROM_GAUSSIAN)]

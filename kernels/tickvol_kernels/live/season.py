@@ -7,33 +7,49 @@ import numpy as np
 
 from tickvol_kernels.live.interface import Stage, WarmStart
 from tickvol_kernels.live.records import (
+    FLOAT,
+    HORIZON_COUNT,
     HORIZONS,
-    RUNGS,
+    INT,
     SEASON,
     SECOND,
     SECONDS_PER_YEAR,
     Record,
     Records,
     clamp,
-    floats,
-    integers,
     layout,
 )
 from tickvol_kernels.numerics.jit import lean_kernel
 
-BINS = 288
-_BIN_SECONDS = 300.0
-_BIN_NS = 300 * SECOND
-_DAYS = 20  # of memory
-_LEVEL_BINS = 100  # of memory, for how today compares with the pattern
-_WIDEST_SURPRISE = math.log(6.0)
-_CLOSURE_SECONDS = 3_600.0  # A shorter silence says nothing of opening hours.
-_STEEPEST_FALL = 0.5  # from one bin to the next: news often comes just after a bell
-_LEAST_OPEN = 0.1
-_PRIOR_TRUST, _PRIOR_TRUST_IF_IT_CLOSES, _PRIOR_TRUST_WEIGHT = 0.25, 0.7, 10.0
-_PACE_POWER = 0.5  # Variance grows with the pace of trading.
-_NEIGHBOURS = 12
-_DAYS_BEHIND_A_START, _TRUST_BEHIND_A_START = 3.0, 200.0
+BINS = 288  # Derived: the bins in a day.
+_BIN_SECONDS = 300.0  # Chosen.
+_BIN_NS = int(_BIN_SECONDS) * SECOND
+_DAYS = 20  # Chosen: a bin's memory.
+_LEVEL_BINS = 100  # Chosen: the memory of how today compares with the pattern.
+_WIDEST_SURPRISE = math.log(6.0)  # Chosen: a day counts for at most six times a bin's usual variance.
+_CLOSURE_SECONDS = 3_600.0  # Chosen: a shorter silence says nothing of opening hours.
+_STEEPEST_FALL = 0.5  # Chosen, from one bin to the next: news often comes just after a bell.
+_LEAST_OPEN = 0.1  # Chosen: a floor on the probability that the market is open.
+_PRIOR_TRUST, _PRIOR_TRUST_IF_IT_CLOSES, _PRIOR_TRUST_WEIGHT = 0.25, 0.7, 10.0  # Chosen.
+_PACE_POWER = 0.5  # Chosen: variance grows as this power of the pace of trading.
+_NEIGHBOURS = 12  # Chosen: the bins on each side that smoothing draws on.
+_DAYS_BEHIND_A_START, _TRUST_BEHIND_A_START = 3.0, 200.0  # Chosen: the weight of a warm start.
+
+_DISTANCE_SCALE = 50  # Chosen, in squared bins times days: it halves a neighbour's weight.
+_PACE_FALL_POWER = 4  # Chosen: how sharply a neighbour's weight falls with the gap in log-pace.
+_PACE_FALL_SCALE = 2  # Chosen: at this value of that power, the weight halves.
+_WIDEST_LOG = 5.0  # Chosen: bounds a change in log-variance, and a log-factor.
+_RECENT_BINS = 6  # Chosen: the memory of the baseline that changes are measured from.
+_LEAST_SIGNAL = 0.3  # Chosen: taking out noise leaves at least this share of the squares.
+_LEAST_OF_NOISE = 0.1  # Chosen: it also leaves this share of the noise.
+_LEAST_COVER = 0.2  # Chosen: a bin is learnt only if returns cover this share of it.
+_HALF_DAY_RETURNS = 8  # Chosen: a bin with this many returns counts as half a day.
+_LARGEST_RATIO = 1e3  # Chosen: caps a bin's variance over its usual one.
+_LARGEST_LEVEL_RATIO = 10.0  # Chosen: the same, when learning today's level.
+_LONGEST_REOPENING = 86_400.0  # Chosen, in seconds of usual variance.
+_NEAREST_REOPENING = 3  # Chosen, in bins: a nearer reopening is taken to have happened.
+_BINS_BEFORE_REOPENING = 2  # Chosen: where to look for the closure that a reopening ends.
+_OFTEN_SHUT = 0.25  # Chosen: the share of days on which it must be closed there.
 
 PATTERN = layout(
     ("rate", "<f4", (BINS,)),  # log-variance per second
@@ -41,12 +57,26 @@ PATTERN = layout(
     ("days", "<f4", (BINS,)),  # behind each rate
     ("smooth", "<f4", (BINS,)),  # from earlier days alone; zero where unknown
     ("shut", "<f4", (BINS,)),  # share of days on which the market was closed
-    *integers("bin closures reopening_bin"),
-    *floats("squares noise seconds observations stamps open_seconds"),  # so far in this bin
-    *floats("offset mean_rate reopening_seconds"),
-    *floats("recent_guess recent_rate trust_sum trust_weight"),
-    *floats("factor pooled_seconds pooled_factor"),
-    ("spans", "<f8", (RUNGS, 2)),  # the integral up to each horizon's last bin, and the factor there
+    ("bin", INT),  # the present one, counted from 1970
+    ("closures", INT),  # seen so far
+    ("reopening_bin", INT),  # of the day, in which the last closure ended
+    ("squares", FLOAT),  # the sum of squared returns in this bin
+    ("noise", FLOAT),  # the sum of their noise variances
+    ("seconds", FLOAT),  # that they cover
+    ("observations", FLOAT),  # how many they are
+    ("stamps", FLOAT),  # distinct timestamps in this bin
+    ("open_seconds", FLOAT),  # in this bin
+    ("offset", FLOAT),  # today's log-variance, less the pattern's
+    ("mean_rate", FLOAT),  # the pattern's log-variance per second at a factor of one
+    ("reopening_seconds", FLOAT),  # the variance across a closure, in usual seconds
+    ("recent_guess", FLOAT),  # the recent mean of predicted log-rates
+    ("recent_rate", FLOAT),  # the same of actual ones
+    ("trust_sum", FLOAT),  # the fading sum of predicted times actual changes
+    ("trust_weight", FLOAT),  # the fading sum of squared predicted changes
+    ("factor", FLOAT),  # the present multiple of variance
+    ("pooled_seconds", FLOAT),  # open since the last observation
+    ("pooled_factor", FLOAT),  # the factor's integral over them, in seconds
+    ("spans", FLOAT, (HORIZON_COUNT, 2)),  # the integral up to each horizon's last bin, and the factor there
 )
 
 
@@ -61,7 +91,10 @@ def _smooth(state: Record, index: int) -> float:
         other = (index + distance) % BINS
         if state.days[other] > 0:
             busier = state.pace[index] - state.pace[other]
-            weight = state.days[other] / ((1 + distance * distance * (days + 1) / 50) * (1 + busier**4 / 2))
+            weight = state.days[other] / (
+                (1 + distance * distance * (days + 1) / _DISTANCE_SCALE)
+                * (1 + busier**_PACE_FALL_POWER / _PACE_FALL_SCALE)
+            )
             total += weight * math.exp(state.rate[other] - state.rate[index] + _PACE_POWER * busier)
             mass += weight
     own = days / (days + _DAYS)
@@ -77,23 +110,25 @@ def trust(state: Record) -> float:
 
 @lean_kernel
 def _learn_trust(state: Record, guess: float, seen: float, weight: float) -> None:
+    """Updates the regression of actual on predicted changes in the log-rate."""
     if state.recent_guess == 0:
         state.recent_guess, state.recent_rate = guess, seen
-    predicted, actual = guess - state.recent_guess, clamp(seen - state.recent_rate, -5.0, 5.0)
+    predicted, actual = guess - state.recent_guess, clamp(seen - state.recent_rate, -_WIDEST_LOG, _WIDEST_LOG)
     state.trust_sum += weight * predicted * actual - state.trust_sum / (_DAYS * BINS)
     state.trust_weight += weight * predicted * predicted - state.trust_weight / (_DAYS * BINS)
-    state.recent_guess += weight * predicted / 6
-    state.recent_rate += weight * actual / 6
+    state.recent_guess += weight * predicted / _RECENT_BINS
+    state.recent_rate += weight * actual / _RECENT_BINS
 
 
 @lean_kernel
 def _learn_bin(state: Record) -> None:
-    squares = max(state.squares - state.noise, 0.3 * state.squares, 0.1 * state.noise)
-    if squares <= 0 or state.seconds < 0.2 * _BIN_SECONDS:
+    """Adds the finished bin's variance and pace to the pattern."""
+    squares = max(state.squares - state.noise, _LEAST_SIGNAL * state.squares, _LEAST_OF_NOISE * state.noise)
+    if squares <= 0 or state.seconds < _LEAST_COVER * _BIN_SECONDS:
         return
     index = state.bin % BINS
     seen = math.log(squares / state.seconds)
-    days, weight = state.days[index], state.observations / (state.observations + 8)
+    days, weight = state.days[index], state.observations / (state.observations + _HALF_DAY_RETURNS)
     pace = math.log(max(state.stamps, 1.0) / max(state.open_seconds, 1.0))
     state.pace[index] += (pace - state.pace[index]) * weight / (days + weight)
     if days == 0:
@@ -104,15 +139,18 @@ def _learn_bin(state: Record) -> None:
         _learn_trust(state, guess, seen, weight * min(weight, days))
         # A mean of variances, not of their logarithms: a release on one day in five is worth expecting.
         ratio = math.exp(min(seen - state.offset, max(rate, guess) + _WIDEST_SURPRISE) - rate)
-        state.rate[index] += math.log(1 + (min(ratio, 1e3) - 1) * weight / (days + weight))
-        state.offset += weight * (min(ratio, 10.0) - 1) / _LEVEL_BINS
+        state.rate[index] += math.log(1 + (min(ratio, _LARGEST_RATIO) - 1) * weight / (days + weight))
+        state.offset += weight * (min(ratio, _LARGEST_LEVEL_RATIO) - 1) / _LEVEL_BINS
     state.days[index] = min(days + weight, _DAYS)
     state.shut[index] -= state.shut[index] / (state.days[index] + 1)
 
 
 @lean_kernel
 def _learn_closure(state: Record, bar: Record) -> None:
-    """Whole days are left out, so that a weekend does not blur the daily hours."""
+    """Learns which bins were closed, and how far the price moved across them.
+
+    Whole days are left out, so that a weekend does not blur the daily hours.
+    """
     last = bar.last_trade_ns // _BIN_NS
     state.closures += 1
     weight = 1 / min(state.closures + 1, _DAYS)
@@ -120,14 +158,17 @@ def _learn_closure(state: Record, bar: Record) -> None:
         index = absolute % BINS
         state.shut[index] += (1 - state.shut[index]) * min(weight, 1 / (state.days[index] + 1))
     if state.mean_rate != 0:
-        seconds = min(bar.closed_return**2 / math.exp(state.mean_rate + state.offset), 86_400.0)
+        seconds = min(bar.closed_return**2 / math.exp(state.mean_rate + state.offset), _LONGEST_REOPENING)
         state.reopening_seconds += (seconds - state.reopening_seconds) * weight
         state.reopening_bin = last % BINS
 
 
 @lean_kernel
 def _look_ahead(state: Record) -> None:
-    """Factors average one over the open day. A bin with no history keeps the factor before it."""
+    """Computes the present factor, and its integral over each horizon.
+
+    Factors average one over the open day. A bin with no history keeps the factor before it.
+    """
     slope, first, total, plain, mass = trust(state), 0.0, 0.0, 0.0, 0.0
     for index in range(BINS):
         if state.smooth[index] != 0:
@@ -139,26 +180,32 @@ def _look_ahead(state: Record) -> None:
     state.mean_rate = centre + (1 - slope) * plain / mass if mass > 0 else 0.0
 
     open_now = max(1 - state.shut[state.bin % BINS], _LEAST_OPEN)
-    total, factor, rung = 0.0, state.factor if state.factor > 0 else 1.0, 0
+    total, factor, h = 0.0, state.factor if state.factor > 0 else 1.0, 0
     for step in range(BINS + 1):
         index = (state.bin + step) % BINS
         if state.smooth[index] != 0:
             factor = max(
-                math.exp(clamp(slope * state.smooth[index] - centre, -5.0, 5.0)), _STEEPEST_FALL * factor
+                math.exp(clamp(slope * state.smooth[index] - centre, -_WIDEST_LOG, _WIDEST_LOG)),
+                _STEEPEST_FALL * factor,
             )
         weight = factor * clamp((1 - state.shut[index]) / open_now, _LEAST_OPEN, 1.0)
         if step == 0:
             state.factor = weight = factor
-        elif step > 3 and index == state.reopening_bin and state.shut[(index - 2) % BINS] > 0.25:
+        elif (
+            step > _NEAREST_REOPENING
+            and index == state.reopening_bin
+            and state.shut[(index - _BINS_BEFORE_REOPENING) % BINS] > _OFTEN_SHUT
+        ):
             total += state.reopening_seconds
-        while rung < RUNGS and HORIZONS[rung] <= step * _BIN_SECONDS:
-            state.spans[rung, 0], state.spans[rung, 1] = total, weight
-            rung += 1
+        while h < HORIZON_COUNT and HORIZONS[h] <= step * _BIN_SECONDS:
+            state.spans[h, 0], state.spans[h, 1] = total, weight
+            h += 1
         total += weight * _BIN_SECONDS
 
 
 @lean_kernel
 def _turn_to(state: Record, new_bin: int) -> None:
+    """Finishes the present bin and begins another."""
     _learn_bin(state)
     state.squares = state.noise = state.seconds = state.observations = state.stamps = state.open_seconds = 0.0
     # Smoothing trails the present, so that today's level cannot pass for the pattern.
@@ -171,6 +218,7 @@ def _turn_to(state: Record, new_bin: int) -> None:
 
 @lean_kernel
 def _mark(state: Record, bar: Record) -> None:
+    """Adds a bar to its bin, and writes the season's fields on it."""
     if bar.closed_seconds > _CLOSURE_SECONDS:
         _learn_closure(state, bar)
     if (bar.end_ns - 1) // _BIN_NS > state.bin or bar.end_ns // _BIN_NS < state.bin or state.factor == 0:
@@ -198,20 +246,21 @@ def _mark(state: Record, bar: Record) -> None:
 
     bar.season_now = state.factor
     into = bar.end_ns % _BIN_NS / SECOND
-    for rung in range(RUNGS):
-        beyond = into + HORIZONS[rung] - max(HORIZONS[rung], _BIN_SECONDS)
-        whole = state.spans[rung, 0] - into * state.factor + beyond * state.spans[rung, 1]
-        bar.ahead[rung] = whole if beyond >= 0 else HORIZONS[rung] * state.factor
+    for h in range(HORIZON_COUNT):
+        beyond = into + HORIZONS[h] - max(HORIZONS[h], _BIN_SECONDS)
+        whole = state.spans[h, 0] - into * state.factor + beyond * state.spans[h, 1]
+        bar.ahead[h] = whole if beyond >= 0 else HORIZONS[h] * state.factor
 
 
 @lean_kernel
 def mark_season(states: Records, bars: Records) -> None:
+    """Learns each instrument's pattern from its bars, and writes the factors on them."""
     for i in range(len(bars)):
         bar = bars[i]
         if bar.without & SEASON:
             bar.season = bar.season_past = bar.season_now = 1.0
-            for rung in range(RUNGS):
-                bar.ahead[rung] = HORIZONS[rung]
+            for h in range(HORIZON_COUNT):
+                bar.ahead[h] = HORIZONS[h]
         else:
             _mark(states[bar.instrument], bar)
 
@@ -221,6 +270,7 @@ def _parameters(state: Record, seconds_per_year: int) -> dict[str, float]:
 
 
 def _calibration(state: Record) -> dict[str, Any]:
+    """Gives each bin's multiple of volatility and its share of closed days, for a warm start."""
     if not state["trust_weight"] > 0:  # No time of day has been seen twice.
         return {}
     known = state["smooth"] != 0

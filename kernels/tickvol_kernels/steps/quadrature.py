@@ -18,7 +18,15 @@ from tickvol_kernels.numerics.simd_math import exp64
 _NODES, _WEIGHTS = (np.ascontiguousarray(each) for each in np.polynomial.hermite_e.hermegauss(8))
 _LOG_WEIGHTS = np.log(_WEIGHTS / (2 * np.pi)) + _NODES**2 / 2
 _LOG_TWO_PI = math.log(2 * math.pi)
-_LEAST_SHARE = 1e-6  # Of ε's variance left once x is known; keeps |ρ| near 1 finite.
+_LEAST_SHARE = 1e-6  # Chosen: of ε's variance left once x is known. It keeps |ρ| near 1 finite.
+
+_FIRST_LIMIT = 2.0  # Chosen: the longest Newton step, in log-variance, until one overshoots.
+_MOST_STEPS = 60  # Chosen: of Newton's method.
+_FAR_SQUARE = 50  # Chosen: beyond this standardised square, the search leaps ahead.
+_SETTLED_MOVE = 0.4  # Chosen: the search ends at a step shorter than this, in log-variance.
+_SETTLED_SQUARE = 4  # Chosen: that step's square must also be under this many posterior variances.
+_LARGEST_EXPONENT = 300.0  # Chosen: keeps the square of e^{−x/2} finite.
+_LEAST_VARIANCE = 1e-300  # Derived: near the end of the range of floats.
 
 
 @fast_inline
@@ -29,11 +37,11 @@ def posterior_mode(
     precision = 1 / variance
     slope = leverage * precision
     unexplained = max(1 - leverage * slope, _LEAST_SHARE)
-    d, limit, previous, curvature = 0.0, 2.0, 0.0, precision
-    for attempt in range(60):
+    d, limit, previous, curvature = 0.0, _FIRST_LIMIT, 0.0, precision
+    for attempt in range(_MOST_STEPS):
         inverse_root = math.exp(-(mean + d) / 2)
         z = y * inverse_root
-        if attempt == 0 and z * z * variance > 50 and y * y > 50 * noise_variance:
+        if attempt == 0 and z * z * variance > _FAR_SQUARE and y * y > _FAR_SQUARE * noise_variance:
             # Newton's steps up an exponential are never longer than 1, so leap to near Lambert's W.
             d = math.log(z * z * variance / 2)
             d -= math.log(d)
@@ -48,7 +56,7 @@ def posterior_mode(
             curvature += share * ((1 - share) / 2 + w * error * (error * (share - 0.5) - 2 * pull))
         curvature = max(curvature, precision / 2)
         move = gradient / curvature
-        if abs(move) < 0.4 and move * gradient < 4:
+        if abs(move) < _SETTLED_MOVE and move * gradient < _SETTLED_SQUARE:
             return d + move, curvature
         if move * previous < 0:
             limit /= 2
@@ -68,7 +76,7 @@ def _nodes(
     width = math.sqrt(1 / curvature)
     offset = load(_NODES, 0) * width
     d = offset + mode
-    half = minimum(offset * -0.5 - (mean + mode) / 2, 300.0)
+    half = minimum(offset * -0.5 - (mean + mode) / 2, _LARGEST_EXPONENT)
     inverse_root = exp64(half)
     error = inverse_root * y + (shift - d * slope)
     exponent = load(_LOG_WEIGHTS, 0) + half - d * d * (0.5 / variance)
@@ -89,7 +97,7 @@ def _nodes(
 @fast_inline
 def _moments(values: Vector, weights: Vector, normaliser: float) -> tuple[float, float]:
     mean = total(weights * values) * normaliser
-    return mean, max(total(weights * (values * values)) * normaliser - mean * mean, 1e-300)
+    return mean, max(total(weights * (values * values)) * normaliser - mean * mean, _LEAST_VARIANCE)
 
 
 @lean_kernel

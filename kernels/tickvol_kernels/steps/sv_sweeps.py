@@ -40,7 +40,7 @@ SCRATCH_ROWS = 8
 DRAWS, STATES, ROOTS, CENTRES, EXPONENTS, TAIL_PRECISIONS, UPDATED, SPARE = np.arange(SCRATCH_ROWS)
 
 
-class Law(NamedTuple):
+class StepParameters(NamedTuple):
     """One step of the model:  x' = μ + φ(x − μ) + ση,  y = √s e^{x/2} (ε − shift) + N(0, noise_variance).
 
     With probability `tail_weight`, s is `tail_scale` and `jump_variance` adds to the noise; otherwise s is 1.
@@ -70,9 +70,9 @@ def _decay(exponent: Vector) -> Vector:
 
 
 @fast_inline
-def unexplained(law: Law) -> float:
+def unexplained(parameters: StepParameters) -> float:
     """The variance of ε that a particle does not know."""
-    return 1.0 if law.lagged else max(1 - law.rho * law.rho, 1e-4)
+    return 1.0 if parameters.lagged else max(1 - parameters.rho * parameters.rho, 1e-4)
 
 
 @fast_inline
@@ -99,17 +99,21 @@ def moments(particles: Row, weights: Row) -> tuple[float, float, float]:
 
 
 @lean_kernel
-def propose(particles: Row, scratch: Scratch, law: Law, guide: float, spread: float) -> None:
+def propose(
+    particles: Row, scratch: Scratch, parameters: StepParameters, guide: float, spread: float
+) -> None:
     """Find each particle's x at the return, e^{x/2} and mean return, with η = guide + spread × draw."""
     draws, states, roots, centres = scratch[DRAWS], scratch[STATES], scratch[ROOTS], scratch[CENTRES]
-    phi, sigma, rho = (1.0, 0.0, 0.0) if law.lagged else (law.phi, law.sigma, law.rho)
+    phi, sigma, rho = (
+        (1.0, 0.0, 0.0) if parameters.lagged else (parameters.phi, parameters.sigma, parameters.rho)
+    )
     for i in range(0, len(particles), LANES):
-        drift = load(draws, i) * (spread * sigma) + (law.mu * (1 - phi) + guide * sigma)
+        drift = load(draws, i) * (spread * sigma) + (parameters.mu * (1 - phi) + guide * sigma)
         store(states, i, _held(load(particles, i) * phi + drift))
     for i in range(0, len(particles), LANES):
         root = exp32(load(states, i) * 0.5)
         store(roots, i, root)
-        store(centres, i, root * (load(draws, i) * (spread * rho) + (guide * rho - law.shift)))
+        store(centres, i, root * (load(draws, i) * (spread * rho) + (guide * rho - parameters.shift)))
 
 
 @lean_kernel
@@ -159,16 +163,18 @@ def tails(
 
 
 @lean_kernel
-def draw_returns(count: int, scratch: Scratch, law: Law, seed: np.uint64) -> tuple[float, float]:
+def draw_returns(
+    count: int, scratch: Scratch, parameters: StepParameters, seed: np.uint64
+) -> tuple[float, float]:
     """Turn each centre into one predicted return. Gives their variance, and the weights' effective size."""
     roots, centres, weights, draws = scratch[ROOTS], scratch[CENTRES], scratch[UPDATED], scratch[SPARE]
     fill_normal(draws, count, seed)
     mass = squares = first = second = splat(0.0)
     for i in range(0, count, LANES):
-        in_tail, root, weight = uniforms(~seed, i) < law.tail_weight, load(roots, i), load(weights, i)
-        scale = where(in_tail, splat(law.tail_scale), 1.0)
-        noise = where(in_tail, splat(law.jump_variance), 0.0) + law.noise_variance
-        deviation = sqrt(root * root * scale * unexplained(law) + noise)
+        in_tail, root, weight = uniforms(~seed, i) < parameters.tail_weight, load(roots, i), load(weights, i)
+        scale = where(in_tail, splat(parameters.tail_scale), 1.0)
+        noise = where(in_tail, splat(parameters.jump_variance), 0.0) + parameters.noise_variance
+        deviation = sqrt(root * root * scale * unexplained(parameters) + noise)
         y = load(centres, i) * sqrt(scale) + load(draws, i) * deviation
         store(centres, i, y)
         mass += weight
@@ -217,13 +223,13 @@ def _add_density(
 
 @lean_kernel
 def weigh(
-    weights: Row, scratch: Scratch, law: Law, guide: float, spread: float, y: float
+    weights: Row, scratch: Scratch, parameters: StepParameters, guide: float, spread: float, y: float
 ) -> tuple[float, float, float, float]:
     """Leave the weights given y in `scratch`. Gives y's log density, the tail's probability, and both sums.
 
     Exponents are lifted by the largest before they are raised, so that the weights cannot all underflow.
     """
-    count, rest, roots, updated = len(weights), unexplained(law), scratch[ROOTS], scratch[UPDATED]
+    count, rest, roots, updated = len(weights), unexplained(parameters), scratch[ROOTS], scratch[UPDATED]
     precisions, exponents = scratch[SPARE], scratch[EXPONENTS]
     tail_precisions, tail_exponents = scratch[TAIL_PRECISIONS], scratch[CENTRES]
     before = splat(0.0)
@@ -232,16 +238,22 @@ def weigh(
         before += weight
         store(weights, i, weight)
         store(updated, i, 0.0)
-    _precisions(count, roots, rest, law.noise_variance, precisions)
+    _precisions(count, roots, rest, parameters.noise_variance, precisions)
     peak, in_tail = _exponents(count, scratch, y, 1.0, precisions, guide, spread, exponents), 0.0
-    if law.tail_weight > 0:
-        scale = math.sqrt(law.tail_scale)
+    if parameters.tail_weight > 0:
+        scale = math.sqrt(parameters.tail_scale)
         _precisions(
-            count, roots, rest * law.tail_scale, law.noise_variance + law.jump_variance, tail_precisions
+            count,
+            roots,
+            rest * parameters.tail_scale,
+            parameters.noise_variance + parameters.jump_variance,
+            tail_precisions,
         )
         peak = max(peak, _exponents(count, scratch, y, scale, tail_precisions, guide, spread, tail_exponents))
-        in_tail = _add_density(weights, tail_precisions, tail_exponents, peak, law.tail_weight, updated)
-    after = _add_density(weights, precisions, exponents, peak, 1 - law.tail_weight, updated)
+        in_tail = _add_density(
+            weights, tail_precisions, tail_exponents, peak, parameters.tail_weight, updated
+        )
+    after = _add_density(weights, precisions, exponents, peak, 1 - parameters.tail_weight, updated)
     log_density = peak + math.log(after * spread / (total(before) * math.sqrt(2 * math.pi)))
     return log_density, in_tail / after, total(before), after
 
@@ -271,28 +283,36 @@ def settle(
 
 
 @lean_kernel
-def move_on(particles: Row, draws: Row, law: Law, y: float, rho: float, seed: np.uint64) -> None:
+def move_on(
+    particles: Row, draws: Row, parameters: StepParameters, y: float, rho: float, seed: np.uint64
+) -> None:
     """A lagged model's move, with η drawn given the return. Pass rho = 0 to ignore the return."""
     for i in range(0, len(particles), LANES):
         x = _held(load(particles, i))
         root = exp32(x * 0.5)
-        variance = root * root + law.noise_variance
-        if law.tail_weight > 0:
-            wide = root * root * law.tail_scale + (law.noise_variance + law.jump_variance)
+        variance = root * root + parameters.noise_variance
+        if parameters.tail_weight > 0:
+            wide = root * root * parameters.tail_scale + (
+                parameters.noise_variance + parameters.jump_variance
+            )
             factor, exponent = _density(splat(y), variance)
             tail_factor, tail_exponent = _density(splat(y), wide)
             odds = (
                 tail_factor
                 / factor
                 * exp32(minimum(maximum(tail_exponent - exponent, -50.0), 50.0))
-                * (law.tail_weight / (1 - law.tail_weight))
+                * (parameters.tail_weight / (1 - parameters.tail_weight))
             )
             in_tail = uniforms(seed, i) * (1 + odds) < odds
             root, variance = (
-                where(in_tail, root * math.sqrt(law.tail_scale), root),
+                where(in_tail, root * math.sqrt(parameters.tail_scale), root),
                 where(in_tail, wide, variance),
             )
         gain = root / variance  # ε given y is N(gain × y, 1 − gain × root).
         shock = minimum(maximum(gain * y, -LARGEST_SHOCK), LARGEST_SHOCK)
         eta = shock * rho + sqrt(maximum(1 - gain * root * (rho * rho), 0.0)) * load(draws, i)
-        store(particles, i, _held(x * law.phi + law.mu * (1 - law.phi) + eta * law.sigma))
+        store(
+            particles,
+            i,
+            _held(x * parameters.phi + parameters.mu * (1 - parameters.phi) + eta * parameters.sigma),
+        )

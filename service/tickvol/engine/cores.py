@@ -9,11 +9,11 @@ import numpy as np
 
 from tickvol.engine.state import Array
 
-_MOST_CORES = 4
+_MOST_CORES = 4  # Chosen.
 _CORES = min(
     len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1, _MOST_CORES
 )
-_LEAST_SHARE = 50_000  # particle-steps; about four times what waking a thread costs
+_LEAST_SHARE = 50_000  # Chosen, in particle-steps: about four times what waking a thread costs.
 
 
 @functools.cache

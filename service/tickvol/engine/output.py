@@ -13,14 +13,15 @@ from tickvol.engine.pipeline import Chunk
 from tickvol.engine.state import Array, Instrument
 from tickvol.messages import Estimate, Event, StepForecast
 from tickvol_kernels.live.filters import LIVE_FILTERS, find_live_filter
-from tickvol_kernels.live.forecast.horizons import interpolate, read_ladders
+from tickvol_kernels.live.forecast.horizons import ROWS, interpolate, read_term_structures
 from tickvol_kernels.live.forecast.stage import RESULT, describe_filter
-from tickvol_kernels.live.records import EXTRAS, RUNGS
+from tickvol_kernels.live.records import EXTRAS, HORIZON_COUNT
 
 STATUSES = ("warming", "live", "closed")
 
 
 def status_of(calendar: str | None, progress: float, ts_ns: int) -> str:
+    """Gives an instrument's status at this time: warming, live or closed."""
     if calendar is not None and not is_open(calendar, ts_ns):
         return "closed"
     return "live" if progress >= 1 else "warming"
@@ -34,6 +35,7 @@ def _published(name: str) -> tuple[tuple[str, ...], Array]:
 
 
 def _filter_figures(name: str, table: Array, results: Array, years: Array) -> list[dict[str, float | None]]:
+    """Gives one filter's published figures for each bar, with None for any that is unknown."""
     names, columns = _published(name)
     figures = np.empty((len(table), len(names)))
     if not describe_filter(table, columns, results, years, figures):
@@ -47,14 +49,17 @@ def _step(seconds: float, variance: float, inner: float, outer: float) -> StepFo
     return StepForecast(seconds, variance, -outer, -inner, inner, outer)
 
 
-def _read(ladders: Array, seconds: Array) -> Array:
-    figures = np.empty((len(ladders), 3))
-    read_ladders(ladders, np.ascontiguousarray(seconds), figures)
+def _read(term_structures: Array, seconds: Array) -> Array:
+    figures = np.empty((len(term_structures), ROWS))
+    read_term_structures(term_structures, np.ascontiguousarray(seconds), figures)
     return figures
 
 
 class Output:
-    """It stays valid whatever the engine does next."""
+    """A batch's estimates and events.
+
+    It stays valid whatever the engine does next.
+    """
 
     def __init__(
         self,
@@ -78,6 +83,7 @@ class Output:
         return [to_event(self._instruments[row["instrument"]], row) for row in rows]
 
     def messages(self) -> list[Estimate | Event]:
+        """Gives the estimates and events in the order in which they are published."""
         messages: list[Estimate | Event] = []
         for chunk in self._chunks:
             estimates, done = self._estimates(chunk), 0
@@ -89,7 +95,8 @@ class Output:
         return messages
 
     def _estimates(self, chunk: Chunk) -> list[Estimate]:
-        steps = _read(chunk.ladders, chunk.results["seconds"]).tolist()
+        """Builds a message from each of a chunk's results."""
+        steps = _read(chunk.term_structures, chunk.results["seconds"]).tolist()
         results = chunk.results.tolist()
         instruments = [self._instruments[result[0]] for result in results]
         years = np.array([instrument.seconds_per_year for instrument in instruments], np.float64)
@@ -99,7 +106,7 @@ class Output:
         gaussian, particle = tables["gaussian"], tables["particle"]
         estimates = []
         for i, instrument in enumerate(instruments):
-            _, seq, ts_ns, last_ns, price, move, progress, seconds, rate, low, high, *_ = results[i]
+            _, seq, ts_ns, last_trade_ns, price, move, progress, seconds, rate, low, high, *_ = results[i]
             settings, year = instrument.settings, instrument.seconds_per_year
             vol = vol_lo = vol_hi = None
             if rate > 0:
@@ -107,15 +114,17 @@ class Output:
             filters = {"gaussian": gaussian[i], "particle": particle[i]}
             for name in settings.filters:
                 filters[name] = tables[name][i]
-            status = status_of(settings.calendar, progress, last_ns)
+            status = status_of(settings.calendar, progress, last_trade_ns)
+            log_return = move if math.isfinite(move) else None
+            next_step, warming = _step(seconds, *steps[i]), progress if progress < 1 else None
+            # The arguments go by position, which is faster than by keyword.
             estimate = Estimate(
-                instrument.symbol, instrument.epoch, seq, ts_ns, status, last_ns, price,
-                move if math.isfinite(move) else None, vol, vol_lo, vol_hi, year,
-                _step(seconds, *steps[i]), filters, progress if progress < 1 else None,
+                instrument.symbol, instrument.epoch, seq, ts_ns, status, last_trade_ns, price, log_return,
+                vol, vol_lo, vol_hi, year, next_step, filters, warming,
             )  # fmt: skip
             if instrument.horizons:
                 estimate.forecasts = {
-                    span: _step(length, *map(float, interpolate(chunk.ladders[i], length)))
+                    span: _step(length, *map(float, interpolate(chunk.term_structures[i], length)))
                     for span, length in instrument.horizons
                 }
             estimates.append(estimate)
@@ -124,7 +133,9 @@ class Output:
     def table(self) -> dict[str, Any]:
         """A row an estimate, with forecasts for the engine's horizon. `symbol` and `status` are indices."""
         results = np.concatenate([np.empty(0, RESULT), *(chunk.results for chunk in self._chunks)])
-        ladders = np.concatenate([np.empty((0, 3, RUNGS)), *(chunk.ladders for chunk in self._chunks)])
+        term_structures = np.concatenate(
+            [np.empty((0, ROWS, HORIZON_COUNT)), *(chunk.term_structures for chunk in self._chunks)]
+        )
         index_of = np.zeros(max(self._instruments, default=0) + 1, np.int64)
         index_of[list(self._instruments)] = np.arange(len(self._instruments))
         symbol, instruments = index_of[results["instrument"]], list(self._instruments.values())
@@ -137,7 +148,7 @@ class Output:
             status[follows & ~are_open(calendar, results["last_trade_ns"])] = STATUSES.index("closed")
 
         seconds = results["seconds"] if self._horizon is None else np.full(len(results), self._horizon)
-        variance, inner, outer = _read(ladders, seconds).T
+        variance, inner, outer = _read(term_structures, seconds).T
         return {
             "symbol": symbol,
             "status": status,

@@ -15,8 +15,9 @@ from tickvol_kernels.live import season, sequence
 from tickvol_kernels.live.factors import gaussian
 from tickvol_kernels.live.filters import particle
 from tickvol_kernels.live.filters.interface import carry_forward, choose_rows
+from tickvol_kernels.live.forecast.horizons import ROWS
 from tickvol_kernels.live.forecast.stage import RESULT, forecast_bars
-from tickvol_kernels.live.records import BAR, CURSOR, EVENT, EXTRAS, FROM_BAR_STAGES, RUNGS, SILENCE
+from tickvol_kernels.live.records import BAR, CURSOR, EVENT, EXTRAS, FROM_BAR_STAGES, HORIZON_COUNT, SILENCE
 from tickvol_kernels.live.stages import LEARNING_FROM_BARS, STAGES
 from tickvol_kernels.live.trades.order import SILENCE_SECONDS
 from tickvol_kernels.live.trades.tape import read_tape
@@ -29,14 +30,17 @@ class Chunk:
     """What a run of records gave: a row a bar, and events placed among them."""
 
     results: Array
-    ladders: Array
+    term_structures: Array
     filters: dict[str, Array]
     events: Array
     broken: list[int]  # rows of instruments whose numbers were not finite
 
 
 class Pipeline:
-    """`instruments` are by row. `without` has the parts of the method that a benchmark switches off."""
+    """Runs records through every stage.
+
+    `instruments` are by row. `without` has the parts of the method that a benchmark switches off.
+    """
 
     def __init__(self, state: State, instruments: Mapping[int, Instrument], without: int) -> None:
         self._state, self._instruments = state, instruments
@@ -48,7 +52,7 @@ class Pipeline:
         self._bars_written, self._events_written = self._cursor["bars"], self._cursor["events"]
 
     def run(self, rows: Array, records: Array) -> Iterator[Chunk]:
-        """`rows` gives each of the batch's symbols its instrument's row, or -1."""
+        """Yields results. `rows` gives each of the batch's symbols its instrument's row, or -1."""
         arrays, bars, events = self._state.arrays, self._bars_written, self._events_written
         while len(records):
             try:
@@ -98,11 +102,17 @@ class Pipeline:
         for name in state.headlines:
             chosen = state.headline_of[bars["instrument"]] == name
             named[chosen] = filters[name][chosen, :EXTRAS]
-        results, ladders = np.empty(count, RESULT), np.empty((count, 3, RUNGS))
+        results, term_structures = np.empty(count, RESULT), np.empty((count, ROWS, HORIZON_COUNT))
         withheld = forecast_bars(
-            arrays["forecast"], bars, filters["gaussian"], filters["particle"], named, results, ladders
+            arrays["forecast"],
+            bars,
+            filters["gaussian"],
+            filters["particle"],
+            named,
+            results,
+            term_structures,
         )
-        return Chunk(results, ladders, filters, self._events[:0], []), withheld
+        return Chunk(results, term_structures, filters, self._events[:0], []), withheld
 
     def _run_filter(self, bank: Bank, bars: Array, out: Array) -> None:
         own, options = bank.rows.arrays, self._state.arrays["options"]
@@ -133,7 +143,11 @@ class Pipeline:
                 again[name] = 0
             redone, _ = self._run_bar_stages(again)
             results = redone.results
-            bars[places], chunk.results[places], chunk.ladders[places] = again, results, redone.ladders
+            bars[places], chunk.results[places], chunk.term_structures[places] = (
+                again,
+                results,
+                redone.term_structures,
+            )
             for name, table in redone.filters.items():
                 chunk.filters[name][places] = table
 
@@ -154,7 +168,8 @@ class Pipeline:
 
 
 def _drop_unnumbered(chunk: Chunk) -> None:
+    """Removes the results that were given no `seq`, and keeps the events in their places."""
     kept = chunk.results["seq"] > 0
     chunk.events["position"] = np.append(0, kept.cumsum())[chunk.events["position"]]
-    chunk.results, chunk.ladders = chunk.results[kept], chunk.ladders[kept]
+    chunk.results, chunk.term_structures = chunk.results[kept], chunk.term_structures[kept]
     chunk.filters = {name: table[kept] for name, table in chunk.filters.items()}

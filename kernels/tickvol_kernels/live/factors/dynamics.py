@@ -8,29 +8,50 @@ likelihood, which carries the derivatives of the belief's mean and covariance al
 
 import math
 
-from tickvol_kernels.live.records import LEARNING, LEVERAGE, Record, clamp, floats
+from tickvol_kernels.live.records import FLOAT, LEARNING, LEVERAGE, Record, clamp
 from tickvol_kernels.numerics.jit import lean_kernel
 
-FACTORS = 5
+FACTORS = 5  # Chosen.
 BURST, LEVEL = 0, FACTORS - 1
-SECONDS = (6.0, 60.0, 600.0, 6_000.0, 86_400.0)  # time constants; the level's is the span of its variance
-STEPS = (2.0, 10.0, 50.0, 250.0, 2_000.0)  # The least, in returns: this stretches time for a thin market.
-PRIOR_VARIANCES = (0.2, 0.08, 0.11, 0.18, 0.2)
+# Chosen: time constants. The level's is the span of its variance.
+SECONDS = (6.0, 60.0, 600.0, 6_000.0, 86_400.0)
+# Chosen: the least, in returns, which stretches time for a thin market.
+STEPS = (2.0, 10.0, 50.0, 250.0, 2_000.0)
+PRIOR_VARIANCES = (0.2, 0.08, 0.11, 0.18, 0.2)  # Chosen: of each factor.
 _PARAMETERS, _RHO = FACTORS + 1, FACTORS
-_PRIOR_DOUBTS = (2.0, 1.5, 1.0, 0.7, 0.7, 0.08)  # the variances of each log v and of ρ
-_HASTE = 0.7  # Early information was gathered at the wrong parameters, so it is discounted.
-_MEMORY = 200_000  # returns
-LEAST_LEARNT, MOST_LEARNT = -5.0, 2.0  # of log(v / prior)
+_PARAMETER_VARIANCES = (2.0, 1.5, 1.0, 0.7, 0.7, 0.08)  # Chosen: the variances of each log v and of ρ.
+_INFORMATION_DISCOUNT = 0.7  # Chosen: early information was gathered at the wrong parameters.
+_MEMORY = 200_000  # Chosen, in returns.
+LEAST_LEARNT, MOST_LEARNT = -5.0, 2.0  # Chosen: bounds on log(v / prior).
+
+_WARM_PRECISION = 4  # Chosen: a warm start divides the parameters' prior variances by this.
+LONGEST_STEP_SECONDS = 3_600.0  # Chosen: no closure or usual step counts for more.
+_MOST_SPANS = 30.0  # Chosen, in time constants: by then a factor is forgotten.
+_LEAST_VARIANCE = 1e-9  # Chosen: a floor on the variance of x.
+_LEAST_INNOVATION = 1e-18  # Chosen: a floor on the variance of a step.
+_LARGEST_CHANGE = 0.1  # Chosen: of a parameter, in one step.
+_LARGEST_RHO = 0.9  # Chosen.
+_INFORMATION_MEMORY = 200  # Chosen, in returns.
+_LARGEST_SCORE = 3.0  # Chosen: bounds the slope of a return's log-likelihood in x.
+_RETURNS_BEFORE_LEARNING = 20  # Chosen.
 
 FIELDS = [
-    *floats("mean_elapsed rho information"),
-    *[(name, "<f8", (FACTORS,)) for name in ("mean", "phi", "fresh", "learnt")],
-    *[(name, "<f8", (FACTORS,)) for name in ("with_sum", "d_with_sum", "d_mean_by_rho")],
-    *[(name, "<f8", (_PARAMETERS,)) for name in ("d_sum", "gain")],
-    ("doubt_in_learnt", "<f8", (_PARAMETERS, _PARAMETERS)),
-    ("covariance", "<f8", (FACTORS, FACTORS)),
-    ("d_mean", "<f8", (FACTORS, FACTORS)),  # [parameter, factor]
-    ("d_covariance", "<f8", (FACTORS, FACTORS, FACTORS)),
+    ("mean_elapsed", FLOAT),  # the usual seconds between observations
+    ("rho", FLOAT),  # the leverage ρ
+    ("information", FLOAT),  # a return's usual information about x
+    ("mean", FLOAT, (FACTORS,)),  # of each factor, in log-variance
+    ("phi", FLOAT, (FACTORS,)),  # φ_k for the last step
+    ("fresh", FLOAT, (FACTORS,)),  # var η_k for the last step
+    ("learnt", FLOAT, (FACTORS,)),  # log(v_k / its prior)
+    ("with_sum", FLOAT, (FACTORS,)),  # each factor's covariance with x
+    ("d_with_sum", FLOAT, (FACTORS,)),  # working space: its derivative by one parameter
+    ("d_mean_by_rho", FLOAT, (FACTORS,)),  # the derivative of `mean` by ρ
+    ("d_sum", FLOAT, (_PARAMETERS,)),  # the derivative of x's mean by each parameter
+    ("gain", FLOAT, (_PARAMETERS,)),  # working space: the direction of the Gauss-Newton step
+    ("parameter_covariance", FLOAT, (_PARAMETERS, _PARAMETERS)),  # of `learnt` and ρ
+    ("covariance", FLOAT, (FACTORS, FACTORS)),  # of the factors
+    ("d_mean", FLOAT, (FACTORS, FACTORS)),  # the derivative of `mean`: [parameter, factor]
+    ("d_covariance", FLOAT, (FACTORS, FACTORS, FACTORS)),  # that of `covariance`, parameter first
 ]
 
 
@@ -45,10 +66,13 @@ def time_constant(state: Record, k: int) -> float:
 
 
 @lean_kernel
-def begin(state: Record, log_variance: float, doubt: float) -> None:
-    if state.doubt_in_learnt[0, 0] == 0:
+def begin(state: Record, log_variance: float, level_variance: float) -> None:
+    """Starts the belief at this level, and keeps any parameters already learnt."""
+    if state.parameter_covariance[0, 0] == 0:
         for p in range(_PARAMETERS):
-            state.doubt_in_learnt[p, p] = _PRIOR_DOUBTS[p] / (4 if state.warm_rate > 0 else 1)
+            state.parameter_covariance[p, p] = _PARAMETER_VARIANCES[p] / (
+                _WARM_PRECISION if state.warm_rate > 0 else 1
+            )
     for k in range(FACTORS):
         state.mean[k] = log_variance if k == LEVEL else 0.0
         state.d_mean_by_rho[k] = 0.0
@@ -56,16 +80,16 @@ def begin(state: Record, log_variance: float, doubt: float) -> None:
             state.covariance[k, j] = state.d_mean[k, j] = 0.0
             for p in range(FACTORS):
                 state.d_covariance[p, k, j] = 0.0
-        state.covariance[k, k] = doubt if k == LEVEL else factor_variance(state, k)
+        state.covariance[k, k] = level_variance if k == LEVEL else factor_variance(state, k)
 
 
 @lean_kernel
 def advance(state: Record, seconds: float, closed_seconds: float) -> None:
     """Move the belief on. A closure counts for an hour at most: little happens while a market is shut."""
-    seconds += min(closed_seconds, 3_600.0)
+    seconds += min(closed_seconds, LONGEST_STEP_SECONDS)
     for k in range(FACTORS):
         spans = seconds / time_constant(state, k)
-        phi = 1.0 if k == LEVEL else math.exp(-min(spans, 30.0))
+        phi = 1.0 if k == LEVEL else math.exp(-min(spans, _MOST_SPANS))
         state.phi[k] = phi
         state.fresh[k] = factor_variance(state, k) * (min(spans, 1.0) if k == LEVEL else 1 - phi * phi)
     for k in range(FACTORS):
@@ -88,13 +112,13 @@ def moments(state: Record, first: int) -> tuple[float, float]:
         mean += state.mean[k]
         for j in range(first, FACTORS):
             variance += state.covariance[k, j]
-    return mean, max(variance, 1e-9)
+    return mean, max(variance, _LEAST_VARIANCE)
 
 
 @lean_kernel
 def innovation_sd(state: Record) -> float:
-    """Of the step that leverage acts on, which leaves out bursts."""
-    total = 1e-18
+    """The standard deviation of the step that leverage acts on, which leaves out bursts."""
+    total = _LEAST_INNOVATION
     for k in range(BURST + 1, FACTORS):
         total += state.fresh[k]
     return math.sqrt(total)
@@ -102,7 +126,7 @@ def innovation_sd(state: Record) -> float:
 
 @lean_kernel
 def _carry_derivatives(state: Record, slope: float) -> None:
-    """Through the update, as if it were a Kalman filter's with the usual information."""
+    """Updates the belief's derivatives, as a Kalman filter with the usual information would."""
     usual = state.information
     for p in range(FACTORS):
         d_mean = d_variance = 0.0
@@ -133,19 +157,19 @@ def _learn(state: Record, slope: float) -> None:
     for p in range(_PARAMETERS):
         state.gain[p] = 0.0
         for q in range(_PARAMETERS):
-            state.gain[p] += state.doubt_in_learnt[p, q] * state.d_sum[q]
+            state.gain[p] += state.parameter_covariance[p, q] * state.d_sum[q]
         spread += state.information * state.gain[p] * state.d_sum[p]
-    shrink = _HASTE * state.information / spread
+    shrink = _INFORMATION_DISCOUNT * state.information / spread
     for p in range(_PARAMETERS):
         for q in range(_PARAMETERS):
-            state.doubt_in_learnt[p, q] = keep * (
-                state.doubt_in_learnt[p, q] - shrink * state.gain[p] * state.gain[q]
+            state.parameter_covariance[p, q] = keep * (
+                state.parameter_covariance[p, q] - shrink * state.gain[p] * state.gain[q]
             )
         # The parameters are taken to wander about their priors, so they can neither freeze nor run away.
-        state.doubt_in_learnt[p, p] += (1 - keep) * _PRIOR_DOUBTS[p]
-        change = clamp(state.gain[p] * slope / spread, -0.1, 0.1)
+        state.parameter_covariance[p, p] += (1 - keep) * _PARAMETER_VARIANCES[p]
+        change = clamp(state.gain[p] * slope / spread, -_LARGEST_CHANGE, _LARGEST_CHANGE)
         if p == _RHO:
-            state.rho = clamp(keep * state.rho + change, -0.9, 0.9)
+            state.rho = clamp(keep * state.rho + change, -_LARGEST_RHO, _LARGEST_RHO)
         else:
             state.learnt[p] = clamp(keep * state.learnt[p] + change, LEAST_LEARNT, MOST_LEARNT)
 
@@ -165,11 +189,11 @@ def adopt(state: Record, bar: Record, mean: float, variance: float, shock: float
         for j in range(FACTORS):
             state.with_sum[k] += state.covariance[k, j]
     slope, curvature = (mean - before) / spread, (spread - variance) / (spread * spread)
-    state.information += (max(curvature, 0.0) - state.information) / min(bar.started, 200)
-    _carry_derivatives(state, clamp(slope, -3.0, 3.0))
+    state.information += (max(curvature, 0.0) - state.information) / min(bar.started, _INFORMATION_MEMORY)
+    _carry_derivatives(state, clamp(slope, -_LARGEST_SCORE, _LARGEST_SCORE))
     state.d_sum[_RHO] *= not bar.without & LEVERAGE
-    if bar.started > 20 and not bar.without & LEARNING:
-        _learn(state, clamp(slope, -3.0, 3.0))
+    if bar.started > _RETURNS_BEFORE_LEARNING and not bar.without & LEARNING:
+        _learn(state, clamp(slope, -_LARGEST_SCORE, _LARGEST_SCORE))
     for k in range(FACTORS):
         state.mean[k] += state.with_sum[k] * slope
         state.d_mean_by_rho[k] += state.fresh[k] / sd * shock if k > BURST else 0.0

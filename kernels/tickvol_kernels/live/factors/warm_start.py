@@ -12,6 +12,11 @@ from tickvol_kernels.live.records import RETURNS_BEHIND_A_WARM_START, SECONDS_PE
 _FACTOR_NAMES = ("burst", "fast", "medium", "slow")
 _PASSING = slice(dynamics.BURST + 1, dynamics.LEVEL)
 
+_LEAST_VOL = 1e-12  # Derived, like the next three, from what the setting `start` accepts.
+_MOST_VOL = 1e4  # A year's volatility.
+_SHORTEST_BAR = 1e-6  # In seconds.
+_LONGEST_BAR = 1e7  # In seconds.
+
 
 def _factor_variances(state: Record) -> list[float]:
     pairs = zip(dynamics.PRIOR_VARIANCES, state["learnt"].tolist(), strict=True)
@@ -26,6 +31,7 @@ def _long_run_rate(state: Record) -> float:
 
 
 def _parameters(state: Record, seconds_per_year: int) -> dict[str, float]:
+    """Gives the learnt parameters in the units that users see."""
     variances, step = _factor_variances(state), float(state["mean_elapsed"])
     seconds = [
         max(least, steps * step) for least, steps in zip(dynamics.SECONDS, dynamics.STEPS, strict=True)
@@ -45,13 +51,15 @@ def _parameters(state: Record, seconds_per_year: int) -> dict[str, float]:
 
 
 def _calibration(state: Record) -> dict[str, Any]:
-    """The bounds are those that the setting `start` accepts."""
+    """Gives the filter's keys of a warm start, within the bounds that the setting accepts."""
     return {
-        "vol": np.clip(math.sqrt(_long_run_rate(state) * SECONDS_PER_YEAR), 1e-12, 1e4),
-        "bar_seconds": np.clip(state["mean_elapsed"], 1e-6, 1e7),
+        "vol": np.clip(math.sqrt(_long_run_rate(state) * SECONDS_PER_YEAR), _LEAST_VOL, _MOST_VOL),
+        "bar_seconds": np.clip(state["mean_elapsed"], _SHORTEST_BAR, _LONGEST_BAR),
         "factor_sds": np.sqrt(_factor_variances(state)),
         "leverage": state["rho"],
-        "tail_weight": np.clip(scale.PRIOR_TAIL_WEIGHT + state["tail_excess"], 1e-3, 0.3),
+        "tail_weight": np.clip(
+            scale.PRIOR_TAIL_WEIGHT + state["tail_excess"], scale.LEAST_TAIL_WEIGHT, scale.MOST_TAIL_WEIGHT
+        ),
     }
 
 

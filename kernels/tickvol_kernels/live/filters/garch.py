@@ -14,6 +14,8 @@ import math
 from tickvol_kernels.live.filters.interface import Clouds, LiveFilter, Rows
 from tickvol_kernels.live.records import (
     EXTRAS,
+    FLOAT,
+    INT,
     LEVEL,
     LEVEL_SD,
     STEP,
@@ -21,8 +23,6 @@ from tickvol_kernels.live.records import (
     Records,
     Table,
     clamp,
-    floats,
-    integers,
     layout,
 )
 from tickvol_kernels.models.garch import MEAN_SIZE, Recursion, next_variance
@@ -30,69 +30,98 @@ from tickvol_kernels.numerics.jit import lean_kernel
 
 GARCH, GJR, EGARCH = range(3)
 
-_LEVEL, _RESPONSE, _PULL, _SKEW = range(4)
-_PRIOR_VARIANCES = (1.0, 0.5, 1.0, 0.1)
-_FORGETTING = 1e-5  # of the way back to the prior's doubt, each step
-_LARGEST_SHOCK = 8.0  # Beyond this, one return would hold the variance up for hundreds of steps.
-_LOST = 7.0  # in log-variance from the Gaussian filter's, at which the recursion starts afresh
+_PARAMETERS = 4
+_LEVEL, _RESPONSE, _PULL, _SKEW = range(_PARAMETERS)
+_PRIOR_VARIANCES = (1.0, 0.5, 1.0, 0.1)  # Chosen: of each parameter.
+_FORGETTING = 1e-5  # Chosen: the share of the way back to the prior covariance, each step.
+_LARGEST_SHOCK = 8.0  # Chosen: a larger z would hold the variance up for hundreds of steps.
+_LOST = 7.0  # Chosen: it restarts this far from the Gaussian filter, in log-variance.
+
+_PRIOR_SQUARE_VARIANCE = 4.0  # Chosen: of z².
+_PRIOR_PULL = 0.02  # Chosen.
+_PRIOR_EGARCH_RESPONSE = 0.16  # Chosen.
+_PRIOR_RESPONSE = 0.08  # Chosen.
+_PRIOR_SQUARE_STEPS = 20  # Chosen: the returns that the prior variance of z² is worth.
+_MEMORY = 1_000  # Chosen, in returns: of z's moments.
+_PRIOR_SIZE_STEPS = 50  # Chosen: the returns that the priors of E|z| and E z² are worth.
+_NORMAL_SQUARE_VARIANCE = 2.0  # Derived: the variance of z² for a normal z.
+_LARGEST_CHANGE = 0.5  # Chosen: of a parameter, in one step.
+_LEAST_RESPONSE = 0.005  # Chosen.
+_MOST_RESPONSE = 0.6  # Chosen.
+_LEAST_PULL = 0.001  # Chosen.
+_MOST_PULL = 0.35  # Chosen.
+_LEAST_SQUARE = 1e-6  # Chosen: a floor on E z².
+_EGARCH_ERROR = 0.9  # Chosen: the variance of the error in ln h, over α.
 
 STATE = layout(
-    *integers("steps in_tick_time"),
-    *floats("variance square_variance"),  # h, and the variance of z²
-    *floats("mean_size mean_square"),  # of z
-    ("parameters", "<f8", (4,)),
-    ("covariance", "<f8", (4, 4)),
-    ("slopes", "<f8", (4,)),  # of ln h, by each parameter
+    ("steps", INT),  # observations so far
+    ("in_tick_time", INT),  # 1 if exposure is counted in bars
+    ("variance", FLOAT),  # h, per unit of exposure
+    ("square_variance", FLOAT),  # the variance of z²
+    ("mean_size", FLOAT),  # the recent mean of |z|
+    ("mean_square", FLOAT),  # the same of z²
+    ("parameters", FLOAT, (_PARAMETERS,)),  # ln L, ln a, ln κ and s
+    ("covariance", FLOAT, (_PARAMETERS, _PARAMETERS)),  # of the parameters
+    ("slopes", FLOAT, (_PARAMETERS,)),  # of ln h, by each parameter
 )
 
 
 @lean_kernel
 def _begin(state: Record, bar: Record, kind: int) -> None:
+    """Starts from the priors, at the Gaussian filter's variance."""
     state.in_tick_time, state.variance, state.square_variance = (
         bar.in_tick_time,
         math.exp(bar.prior_mean),
-        4.0,
+        _PRIOR_SQUARE_VARIANCE,
     )
     state.mean_size, state.mean_square = MEAN_SIZE, 1.0
-    state.parameters[_LEVEL], state.parameters[_PULL] = bar.prior_mean, math.log(0.02)
-    state.parameters[_RESPONSE], state.parameters[_SKEW] = math.log(0.16 if kind == EGARCH else 0.08), 0.0
-    for j in range(4):
+    state.parameters[_LEVEL], state.parameters[_PULL] = bar.prior_mean, math.log(_PRIOR_PULL)
+    state.parameters[_RESPONSE], state.parameters[_SKEW] = (
+        math.log(_PRIOR_EGARCH_RESPONSE if kind == EGARCH else _PRIOR_RESPONSE),
+        0.0,
+    )
+    for j in range(_PARAMETERS):
         state.slopes[j] = 1.0 if j == _LEVEL else 0.0
-        for k in range(4):
+        for k in range(_PARAMETERS):
             state.covariance[j, k] = _PRIOR_VARIANCES[j] if j == k else 0.0
 
 
 @lean_kernel
 def _along_slopes(state: Record, j: int) -> float:
+    """The covariance of parameter `j` with ln h."""
     total = 0.0
-    for k in range(4):
+    for k in range(_PARAMETERS):
         total += state.covariance[j, k] * state.slopes[k]
     return total
 
 
 @lean_kernel
 def _learn(state: Record, z: float, signal: float, centre: float) -> None:
-    """z² − 1 measures the error in ln h, times the share of signal."""
+    """Updates the parameters from z² − 1, which measures the error in ln h times the share of signal."""
     links = (
         _along_slopes(state, 0),
         _along_slopes(state, 1),
         _along_slopes(state, 2),
         _along_slopes(state, 3),
     )
-    miss, doubt = z * z - 1, 0.0
-    for j in range(4):
-        doubt += links[j] * state.slopes[j]
-    state.square_variance += (miss * miss - state.square_variance) / min(state.steps + 20, 1_000)
-    gain = signal / (max(state.square_variance, 2.0) + signal * signal * doubt)
+    miss, predicted_variance = z * z - 1, 0.0
+    for j in range(_PARAMETERS):
+        predicted_variance += links[j] * state.slopes[j]
+    state.square_variance += (miss * miss - state.square_variance) / min(
+        state.steps + _PRIOR_SQUARE_STEPS, _MEMORY
+    )
+    gain = signal / (
+        max(state.square_variance, _NORMAL_SQUARE_VARIANCE) + signal * signal * predicted_variance
+    )
     parameters = state.parameters
-    for j in range(4):
-        parameters[j] += clamp(gain * links[j] * miss, -0.5, 0.5)
-        for k in range(4):
+    for j in range(_PARAMETERS):
+        parameters[j] += clamp(gain * links[j] * miss, -_LARGEST_CHANGE, _LARGEST_CHANGE)
+        for k in range(_PARAMETERS):
             kept = state.covariance[j, k] - gain * signal * (links[j] * links[k])
             state.covariance[j, k] = kept + _FORGETTING * ((_PRIOR_VARIANCES[j] if j == k else 0.0) - kept)
     parameters[_LEVEL] = clamp(parameters[_LEVEL], centre - _LOST, centre + _LOST)
-    parameters[_RESPONSE] = clamp(parameters[_RESPONSE], math.log(0.005), math.log(0.6))
-    parameters[_PULL] = clamp(parameters[_PULL], math.log(0.001), math.log(0.35))
+    parameters[_RESPONSE] = clamp(parameters[_RESPONSE], math.log(_LEAST_RESPONSE), math.log(_MOST_RESPONSE))
+    parameters[_PULL] = clamp(parameters[_PULL], math.log(_LEAST_PULL), math.log(_MOST_PULL))
     parameters[_SKEW] = clamp(parameters[_SKEW], -1.0, 1.0)
 
 
@@ -104,9 +133,9 @@ def _advance(state: Record, z: float, signal: float, kind: int) -> Recursion:
     if kind == EGARCH:
         # On a price grid E|z| is far below a normal's, which would drag h down.
         usual = state.mean_size / math.sqrt(state.mean_square)
-        weight = signal / min(state.steps + 50, 1_000)
+        weight = signal / min(state.steps + _PRIOR_SIZE_STEPS, _MEMORY)
         state.mean_size += weight * (abs(z) - state.mean_size)
-        state.mean_square = max(state.mean_square + weight * (z * z - state.mean_square), 1e-6)
+        state.mean_square = max(state.mean_square + weight * (z * z - state.mean_square), _LEAST_SQUARE)
         recursion = Recursion(
             pull * level + response * (MEAN_SIZE - usual), response, -response * skew, 1 - pull, True
         )
@@ -122,13 +151,14 @@ def _advance(state: Record, z: float, signal: float, kind: int) -> Recursion:
         carried = (recursion.beta + (1 - signal) * response * size) * h / new
     state.variance = (1 - signal) * h + signal * new
     share = signal * new / state.variance
-    for j in range(4):
+    for j in range(_PARAMETERS):
         state.slopes[j] += share * (direct[j] + (carried - 1) * state.slopes[j])
     return recursion
 
 
 @lean_kernel
 def _run(states: Records, rows: Rows, bars: Records, out: Table, kind: int) -> None:
+    """Takes each bar through one step of the recursion, and fills its row of `out`."""
     for i in range(len(bars)):
         if rows[i] < 0:
             continue
@@ -146,8 +176,8 @@ def _run(states: Records, rows: Rows, bars: Records, out: Table, kind: int) -> N
         _, alpha, gamma, beta, _ = _advance(state, z, signal, kind)
 
         out[i, LEVEL] = out[i, STEP] = state.variance
-        # The model has no doubt of h. This is the error of a Kalman filter on ln h with the same gain.
-        out[i, LEVEL_SD] = math.sqrt(0.9 * alpha if kind == EGARCH else 2 * alpha + gamma)
+        # The model takes h as known. This is the error of a Kalman filter on ln h with the same gain.
+        out[i, LEVEL_SD] = math.sqrt(_EGARCH_ERROR * alpha if kind == EGARCH else 2 * alpha + gamma)
         out[i, EXTRAS], out[i, EXTRAS + 1] = alpha, beta
         if kind != GARCH:
             out[i, EXTRAS + 2] = gamma

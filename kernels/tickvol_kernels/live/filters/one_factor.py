@@ -6,10 +6,12 @@ They take μ, φ, σ and ρ from what the default Gaussian filter has learnt, an
 import functools
 import math
 
-from tickvol_kernels.live.factors import scale as model
+from tickvol_kernels.live.factors import scale
 from tickvol_kernels.live.filters.interface import Clouds, LiveFilter, Rows
 from tickvol_kernels.live.records import (
     EXTRAS,
+    FLOAT,
+    INT,
     LEVEL,
     LEVEL_SD,
     STEP,
@@ -17,8 +19,6 @@ from tickvol_kernels.live.records import (
     Records,
     Table,
     clamp,
-    floats,
-    integers,
     layout,
 )
 from tickvol_kernels.numerics.jit import lean_kernel
@@ -26,33 +26,44 @@ from tickvol_kernels.steps.quadrature import condition_lagged, condition_linear
 
 LINEAR, LAGGED, WITH_JUMPS = range(3)
 
-_LOST = 4.0  # in log-variance, from the default filter
-_LONGEST_SILENCE = 1_800.0
-_LARGEST_RETURN = 30.0  # deviations; normal shocks would take a larger one for a change of scale
-_PRIOR_JUMPS, _PRIOR_RETURNS, _PRIOR_JUMP_SIZE = 2.0, 200.0, 16.0  # The size is in long-run variances.
-_KEPT = 1 - 1 / 10_000
+_LOST = 4.0  # Chosen: it restarts this far from the Gaussian filter, in log-variance.
+_LONGEST_SILENCE = 1_800.0  # Chosen, in seconds: it restarts after a longer closure.
+_LARGEST_RETURN = 30.0  # Chosen, in deviations: normal shocks take a larger one for a change of scale.
+# Chosen. The size is in long-run variances.
+_PRIOR_JUMPS, _PRIOR_RETURNS, _PRIOR_JUMP_SIZE = 2.0, 200.0, 16.0
+_KEPT = 1 - 1 / 10_000  # Chosen: a memory of 10,000 returns.
+
+_LOST_SIGMAS = 3  # Chosen: this many of the Gaussian filter's deviations are added to _LOST.
+_MOST_JUMP_PROBABILITY = 0.1  # Chosen.
+_LEAST_JUMP_SQUARE = 4.0  # Chosen, in long-run variances.
+_MOST_JUMP_SQUARE = 400.0  # Chosen, likewise.
 
 _STATE = layout(
-    *integers("started in_tick_time"),
-    *floats("mean variance"),  # of the log-variance that the next step starts from
-    *floats("returns jumps jump_squares"),  # fading sums
-    *model.FIELDS,
+    ("started", INT),  # 1 once it has a belief
+    ("in_tick_time", INT),  # 1 if exposure is counted in bars
+    ("mean", FLOAT),  # of the log-variance that the next step starts from
+    ("variance", FLOAT),  # of the same
+    ("returns", FLOAT),  # their fading count
+    ("jumps", FLOAT),  # the fading sum of their probabilities of a jump
+    ("jump_squares", FLOAT),  # the same of squared jumps, in long-run variances
+    *scale.FIELDS,
 )
 
 
 @lean_kernel
-def _jump_law(state: Record) -> tuple[float, float]:
+def _jump_parameters(state: Record) -> tuple[float, float]:
     """The probability and size of a jump, learnt by online EM."""
     jumps = state.jumps + _PRIOR_JUMPS
-    probability = min(jumps / (state.returns + _PRIOR_RETURNS), 0.1)
+    probability = min(jumps / (state.returns + _PRIOR_RETURNS), _MOST_JUMP_PROBABILITY)
     return probability, (state.jump_squares + _PRIOR_JUMPS * _PRIOR_JUMP_SIZE) / jumps
 
 
 @lean_kernel
 def _observe(kind: int, state: Record, bar: Record, out: Table) -> None:
+    """Updates the belief from one bar, by the model `kind`, and fills the bar's output."""
     # The default filter's x leaves its heavy tails out. Normal shocks must carry them; jumps stand for them.
-    tails = 0.0 if kind == WITH_JUMPS else math.log1p(bar.tail_weight * (model.TAIL_SCALE - 1))
-    lost = not abs(state.mean - bar.prior_mean) < _LOST + 3 * math.sqrt(bar.prior_variance)
+    tails = 0.0 if kind == WITH_JUMPS else math.log1p(bar.tail_weight * (scale.TAIL_SCALE - 1))
+    lost = not abs(state.mean - bar.prior_mean) < _LOST + _LOST_SIGMAS * math.sqrt(bar.prior_variance)
     if lost or not state.started or state.in_tick_time != bar.in_tick_time or bar.reopened > _LONGEST_SILENCE:
         state.mean, state.variance = bar.prior_mean + tails, bar.prior_variance
         state.started, state.in_tick_time, state.usual = 1, bar.in_tick_time, 0.0
@@ -61,12 +72,12 @@ def _observe(kind: int, state: Record, bar: Record, out: Table) -> None:
     mean, variance = state.mean - mu, state.variance
     if kind == LINEAR:
         mean, variance = phi * mean, phi * phi * variance + sigma * sigma
-    probability, size = _jump_law(state) if kind == WITH_JUMPS else (0.0, 0.0)
+    probability, size = _jump_parameters(state) if kind == WITH_JUMPS else (0.0, 0.0)
     unit, diffusion = bar.exposure * bar.season * math.exp(mu), math.exp(mean + variance / 2)
     noise = bar.noise / unit
     reach = _LARGEST_RETURN * math.sqrt(diffusion + noise)
     y = clamp(bar.move / math.sqrt(unit), -reach, reach)
-    model.learn_scale(state, bar, unit * (diffusion + probability * size))
+    scale.learn_scale(state, bar, unit * (diffusion + probability * size))
 
     if kind == LINEAR:
         mean, variance, _, _, _ = condition_linear(
@@ -81,15 +92,18 @@ def _observe(kind: int, state: Record, bar: Record, out: Table) -> None:
         state.mean, state.variance = mu + ahead, ahead_variance
         if kind == WITH_JUMPS:
             part = size / (size + math.exp(mean) + noise)  # Given y, the jump is N(part y, size (1 − part)).
-            square = clamp(part * part * y * y + size * (1 - part), 4.0, 400.0)
+            square = clamp(part * part * y * y + size * (1 - part), _LEAST_JUMP_SQUARE, _MOST_JUMP_SQUARE)
             state.returns = _KEPT * state.returns + 1
             state.jumps = _KEPT * state.jumps + jumped
             state.jump_squares = _KEPT * state.jump_squares + jumped * square
             out[EXTRAS] = jumped
 
-    scale, doubt = model.scale(state, bar)
-    out[LEVEL], out[LEVEL_SD] = scale * math.exp(mu + mean + variance / 2), math.sqrt(variance + doubt)
-    out[STEP] = scale * math.exp(mu) * (math.exp(ahead + ahead_variance / 2) + probability * size)
+    correction, scale_variance = scale.correction(state, bar)
+    out[LEVEL], out[LEVEL_SD] = (
+        correction * math.exp(mu + mean + variance / 2),
+        math.sqrt(variance + scale_variance),
+    )
+    out[STEP] = correction * math.exp(mu) * (math.exp(ahead + ahead_variance / 2) + probability * size)
 
 
 @lean_kernel

@@ -4,14 +4,14 @@ import numpy as np
 
 from tickvol_kernels.live.forecast import measures
 
-# From `python -m benchmarks.fit_priors`, in the order of the terms in `measures`.
+# Tuned on eight real markets by `python -m benchmarks.fit_priors`, in the order of the terms in `measures`.
 _WEIGHTS = [0.188, 0.103, 0.594, 0.063, 0.068, 0.067, 0.062, 0.059, 0.064, 0.068, 0.066, 0.059, 0.056]
 _SLOPES = [-0.062, 0.003, 0.338, 0.084, 0.076, 0.109]
 PRIOR = np.array([*np.log(_WEIGHTS), *_SLOPES])
 
 
 def _directions() -> np.ndarray:
-    """Each column is one prior standard deviation. Few enough to be learnt in days, not years."""
+    """Gives the chosen directions, each one prior deviation long. They are few, to be learnt in days."""
     realised = slice(measures.FIRST_REALISED, measures.VARIANCES)
     columns = np.zeros((9, measures.TERMS))
     columns[0, measures.BIAS] = 0.1

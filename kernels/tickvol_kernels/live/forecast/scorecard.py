@@ -2,18 +2,29 @@
 
 import math
 
-from tickvol_kernels.live.records import Record, clamp, floats, integers
+from tickvol_kernels.live.records import FLOAT, INT, Record, clamp
 from tickvol_kernels.numerics.jit import lean_kernel
 
-_DECAY = 0.94
-_RIVAL_WARM_UP = 10
-_WIDEST_MARGIN = 20.0  # so that one return cannot decide the score
-_MEMORY = 2_000  # forecasts
+_DECAY = 0.94  # RiskMetrics' published value.
+_RIVAL_WARM_UP = 10  # Chosen, in returns.
+_WIDEST_MARGIN = 20.0  # Chosen, so that one return cannot decide the score.
+_MEMORY = 2_000  # Chosen, in forecasts.
+
+_MOST_RATIO = 20  # Chosen: the EWMA's variance is at least ours over this.
 
 FIELDS = [
-    *integers("mark_ns marks scored"),
-    *floats("mark_path mark_variance mark_inner mark_outer"),
-    *floats("rival rival_weight loss outside_inner outside_outer"),
+    ("mark_ns", INT),  # when the forecast that waits to be scored was made, or 0
+    ("marks", INT),  # forecasts settled so far
+    ("scored", INT),  # those after the EWMA's warm-up
+    ("mark_path", FLOAT),  # the log-price at `mark_ns`
+    ("mark_variance", FLOAT),  # that forecast, with bounce
+    ("mark_inner", FLOAT),  # its inner quantile, in deviations
+    ("mark_outer", FLOAT),  # its outer one
+    ("rival", FLOAT),  # the EWMA's sum of squared returns
+    ("rival_weight", FLOAT),  # the sum of its weights
+    ("loss", FLOAT),  # the mean QLIKE, ours less the EWMA's
+    ("outside_inner", FLOAT),  # the share of returns beyond the inner quantile
+    ("outside_outer", FLOAT),  # the same for the outer
 ]
 
 
@@ -30,7 +41,7 @@ def settle(state: Record, square: float, empty_spans: float) -> None:
     ours = state.mark_variance
     if state.marks >= _RIVAL_WARM_UP:
         # The floor spares the rival an infinite loss after a still spell.
-        rival = max(state.rival / state.rival_weight, ours / 20)
+        rival = max(state.rival / state.rival_weight, ours / _MOST_RATIO)
         state.scored += 1
         weight = 1 / min(state.scored, _MEMORY)
         margin = math.log(ours / rival) + square / ours - square / rival

@@ -2,5 +2,5 @@
 auxiliary particle filter.
 
     cloud.py    what is done to any cloud        sweeps.py, memory.py    each model's pass over one
-    step.py     one observation, live or not     learners.py, series.py  from a problem to its result
+    step.py     one observation, live or not     priors.py               where the parameters start
 """

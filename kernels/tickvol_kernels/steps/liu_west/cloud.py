@@ -41,6 +41,8 @@ _NEGLIGIBLE_LOG = -30.0  # Lighter weights are held here, so that their products
 
 
 class Observation(NamedTuple):
+    """One observation, in the cloud's units, with what is known of how it was made."""
+
     y: float
     exposure: float  # y has variance exposure × v + noise.
     noise: float

@@ -89,7 +89,7 @@ def recall(cloud: Cloud, seen: Observation, memory: Memory) -> None:
         cloud[sweeps.PRICE_NOISE_MEAN, p] = total(price_mean)
         for k, place, share in (0, first, first_share), (1, second, second_share):
             below, above = table[place, lags], table[place + 1, lags]
-            cloud[sweeps.VARIANCE_NOISE_DOUBT + k, p] = below + (above - below) * share
+            cloud[sweeps.VARIANCE_NOISE_VARIANCE + k, p] = below + (above - below) * share
 
 
 @lean_kernel

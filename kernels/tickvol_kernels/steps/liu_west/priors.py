@@ -9,13 +9,13 @@ from tickvol_kernels.steps.liu_west import sweeps
 from tickvol_kernels.steps.liu_west.cloud import STATE
 
 
-def _table(rows: int, laws: dict[int, tuple[float, float]]) -> Floats:
+def _table(rows: int, priors: dict[int, tuple[float, float]]) -> Floats:
     table = np.zeros((2, rows))
-    table[:, list(laws)] = np.transpose(list(laws.values()))
+    table[:, list(priors)] = np.transpose(list(priors.values()))
     return table
 
 
-# Nine in ten of these half-lives lie between 4 and 120 steps.
+# Chosen. Nine in ten of these half-lives lie between 4 and 120 steps.
 _VARIANCE = {
     sweeps.RATE: (math.log(0.03), 1.0),
     sweeps.LEVEL: (0.0, 0.8),

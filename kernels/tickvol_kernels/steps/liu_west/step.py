@@ -36,13 +36,15 @@ WEIGHTS, _CENTRES, _VARIANCES, _COUNTED, _DRAWS, VARIANCES, LOGS = range(7)  # R
 LOOK, _UPDATE, _SKIP = np.array([sweeps.LOOK, sweeps.UPDATE, sweeps.SKIP])
 START, _CELL, _SELECT, _JITTER, _MOVE, _RESCUE, _SPREAD = np.array(range(100, 107))
 
-_LARGEST_OBSERVATION = 1e9
-_LOST = 16.0  # The CUSUM's threshold: some fifty million steps between false alarms.
-_COLLAPSED = 0.02  # The share of the cloud that must still count.
-_RESPREAD = 0.5  # Of the parameters' deviation before the collapse.
+_LARGEST_OBSERVATION = 1e9  # Chosen: keeps float32 finite.
+_LOST = 16.0  # Chosen: the CUSUM's threshold, for some fifty million steps between false alarms.
+_COLLAPSED = 0.02  # Chosen: the share of the cloud that must still count.
+_RESPREAD = 0.5  # Chosen: a share of the parameters' deviation before the collapse.
 
 
 class Method(NamedTuple):
+    """The model, and how its parameters are learnt and its particles resampled."""
+
     model: int
     learnt: Rows
     floors: Floats  # The least deviation of each row.
@@ -53,7 +55,10 @@ class Method(NamedTuple):
 
 
 class Work(NamedTuple):
-    """It carries nothing from one step to the next, but leaves the final weights in its row WEIGHTS."""
+    """Working space for a step.
+
+    It carries nothing from one step to the next, but leaves the final weights in its row WEIGHTS.
+    """
 
     rows: Cloud
     ancestors: Indices
@@ -61,6 +66,8 @@ class Work(NamedTuple):
 
 
 class Outcome(NamedTuple):
+    """How the observation compared with its prediction, and how the cloud fared."""
+
     log_density: float
     predicted_mean: float
     predicted_variance: float
@@ -106,7 +113,7 @@ def _resample(cloud: Cloud, memory: Memory, work: Work, scheme: int, seed: np.ui
 @lean_kernel
 def step(
     cloud: Cloud,
-    watch: Floats,
+    cusum_state: Floats,
     memory: Memory,
     work: Work,
     seen: Observation,
@@ -114,6 +121,7 @@ def step(
     key: np.uint64,
     t: int,
 ) -> Outcome:
+    """Updates the cloud from one observation, by the four steps above."""
     rows, logs, count, remembers = work.rows, cloud[LOG_WEIGHT], cloud.shape[1], len(memory.returns) > 0
     weights, centres, variances, counted = rows[WEIGHTS], rows[_CENTRES], rows[_VARIANCES], rows[_COUNTED]
     moving = len(method.learnt) > 0 and method.kept < 1
@@ -133,8 +141,8 @@ def step(
     tail = clouds.tail_of(
         weights, centres, variances, seen, seen.y + seen.cell * (uniform(stream(key, t, _CELL), t) - 0.5)
     )
-    _, alarm = add_score(watch, size_score(tail) if seen.y or seen.cell else 0.0, _LOST)
-    gated = rejects(watch, tail < method.gate)
+    _, alarm = add_score(cusum_state, size_score(tail) if seen.y or seen.cell else 0.0, _LOST)
+    gated = rejects(cusum_state, tail < method.gate)
 
     if gated:
         for i in range(0, count, LANES):

@@ -33,7 +33,9 @@ RHO, DRIFT, HESTON_ROWS = range(SV_ROWS, SV_ROWS + 3)  # atanh ρ, and μ
 HURST_VARIANCE, HURST_PRICE = range(HESTON_ROWS, HESTON_ROWS + 2)  # atanh(2H − 1)
 # Of the next Zv and Zs, given those before.
 VARIANCE_NOISE_MEAN, PRICE_NOISE_MEAN = range(HURST_PRICE + 1, HURST_PRICE + 3)
-VARIANCE_NOISE_DOUBT, PRICE_NOISE_DOUBT, FRACTIONAL_ROWS = range(PRICE_NOISE_MEAN + 1, PRICE_NOISE_MEAN + 4)
+VARIANCE_NOISE_VARIANCE, PRICE_NOISE_VARIANCE, FRACTIONAL_ROWS = range(
+    PRICE_NOISE_MEAN + 1, PRICE_NOISE_MEAN + 4
+)
 NOISE, STATE_VARIANCE, VASICEK_ROWS = range(
     SV_ROWS, SV_ROWS + 3
 )  # ln noise, and the Kalman filter's variance
@@ -103,26 +105,35 @@ def heston(cloud: Cloud, seen: Observation, phase: int, draws: Row, centres: Row
         v = variance_at(cloud[STATE], i)
         rate, level, sigma, rho = heston_law(cloud, i)
         root, rest = sqrt(v * seen.exposure), 1 - rho * rho
-        noise, doubt, shock, spread, drag = splat(0.0), splat(1.0), splat(0.0), splat(1.0), splat(seen.drag)
+        noise, noise_variance, shock, spread, drag = (
+            splat(0.0),
+            splat(1.0),
+            splat(0.0),
+            splat(1.0),
+            splat(seen.drag),
+        )
         if fractional:
-            noise, doubt = load(cloud[VARIANCE_NOISE_MEAN], i), load(cloud[VARIANCE_NOISE_DOUBT], i)
+            noise, noise_variance = (
+                load(cloud[VARIANCE_NOISE_MEAN], i),
+                load(cloud[VARIANCE_NOISE_VARIANCE], i),
+            )
             shock = rho * noise + sqrt(rest) * load(cloud[PRICE_NOISE_MEAN], i)
-            spread = rho * rho * doubt + rest * load(cloud[PRICE_NOISE_DOUBT], i)
+            spread = rho * rho * noise_variance + rest * load(cloud[PRICE_NOISE_VARIANCE], i)
             drag = fractional_drag(cloud, i, seen)
         centre = (load(cloud[DRIFT], i) - drag * v) * seen.exposure + root * shock
         variance = root * root * spread + seen.noise
         store(centres, i, centre)
         store(variances, i, variance)
         if phase == UPDATE:
-            covariance = root * rho * doubt
+            covariance = root * rho * noise_variance
             noise += held(covariance / variance * (seen.y - centre), 3.0 if seen.tail_weight else 1e3)
-            doubt = maximum(doubt - covariance * covariance / variance, 0.0)
+            noise_variance = maximum(noise_variance - covariance * covariance / variance, 0.0)
         if phase != LOOK:
             span = minimum(1 / rate, seen.elapsed)
             moved = (
                 v
                 + rate * span * (level - v)
-                + sigma * sqrt(v * span) * (noise + sqrt(doubt) * load(draws, i))
+                + sigma * sqrt(v * span) * (noise + sqrt(noise_variance) * load(draws, i))
             )
             store(cloud[STATE], i, held(moved, _MOST_VARIANCE))
 
@@ -134,17 +145,17 @@ def vasicek(cloud: Cloud, seen: Observation, phase: int, centres: Row, variances
         rate, sigma, noise = _raised(cloud[RATE], i), _raised(cloud[SIGMA], i), _raised(cloud[NOISE], i)
         faded, x = _faded(rate * seen.elapsed), load(cloud[STATE], i)
         x += (load(cloud[LEVEL], i) - x) * faded
-        doubt = load(cloud[STATE_VARIANCE], i) * (1 - faded) * (1 - faded)
-        doubt += sigma * sigma * (faded * (2 - faded) / (rate * 2))
-        variance = maximum(doubt + noise * noise, _LEAST_VARIANCE)
+        state_variance = load(cloud[STATE_VARIANCE], i) * (1 - faded) * (1 - faded)
+        state_variance += sigma * sigma * (faded * (2 - faded) / (rate * 2))
+        variance = maximum(state_variance + noise * noise, _LEAST_VARIANCE)
         store(centres, i, x)
         store(variances, i, variance)
         if phase == UPDATE:
-            x += doubt / variance * (seen.y - x)
-            doubt *= noise * noise / variance
+            x += state_variance / variance * (seen.y - x)
+            state_variance *= noise * noise / variance
         if phase != LOOK:
             store(cloud[STATE], i, x)
-            store(cloud[STATE_VARIANCE], i, doubt)
+            store(cloud[STATE_VARIANCE], i, state_variance)
 
 
 @lean_kernel

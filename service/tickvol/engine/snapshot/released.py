@@ -50,6 +50,15 @@ _MOVED: dict[tuple[str, str], tuple[str, str] | None] = {
     ("tape", "id_table"): ("ids", "table"),
     ("tape", "id_count"): ("ids", "count"),
     ("outlook", "broken"): None,
+    ("outlook", "ladder"): ("forecast", "term_structure"),
+    ("rungs", "doubt"): ("forecast", "horizons.covariance"),
+    ("rungs", "lessons"): ("forecast", "horizons.effective_count"),
+    ("gaussian.state", "doubt_in_learnt"): ("gaussian", "parameter_covariance"),
+    **{
+        (f"{name}.state", "doubt"): (name, "realised_variance")
+        for name in ("gaussian", "particle", "gaussian-linear", "svl", "svlj")
+    },
+    **{(f"{name}.state", "watch"): (name, "cusum_state") for name in ("particle", "liu-west", "heston")},
 }
 # A part's fields go to this stage, under this prefix. Any other part is named after its stage.
 _OWNERS = {"outlook": ("forecast", ""), "rungs": ("forecast", "horizons.")}

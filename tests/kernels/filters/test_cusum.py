@@ -3,7 +3,7 @@ import pytest
 from scipy import stats
 
 from tests.support.sv import Case
-from tickvol_kernels.steps.cusum import WATCH_SIZE, rejects, size_score
+from tickvol_kernels.steps.cusum import CUSUM_STATE_SIZE, rejects, size_score
 
 
 @pytest.mark.parametrize("model", ["svl", "svl2"])
@@ -42,7 +42,7 @@ def test_scores_are_normal_deviates_until_they_are_clamped():
 
 
 def test_the_gate_opens_on_a_run_of_outliers_and_closes_again():
-    watch = np.zeros(WATCH_SIZE)
-    assert [rejects(watch, True) for _ in range(4)] == [True, True, False, False]
-    assert not any(rejects(watch, False) for _ in range(30))
-    assert rejects(watch, True)
+    cusum_state = np.zeros(CUSUM_STATE_SIZE)
+    assert [rejects(cusum_state, True) for _ in range(4)] == [True, True, False, False]
+    assert not any(rejects(cusum_state, False) for _ in range(30))
+    assert rejects(cusum_state, True)
