@@ -4,7 +4,7 @@ import binascii
 import itertools
 import zlib
 
-_SLOTS = 16_384
+_SLOTS = 16_384  # Fixed by Redis Cluster.
 
 
 def _slot(tag: str) -> int:

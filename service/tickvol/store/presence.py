@@ -15,8 +15,8 @@ from tickvol.store.state.partition import LEASE_SECONDS
 
 _PRESENCE = Script("presence", flags="allow-oom")
 _KEYS = (ServiceKeys.layout, ServiceKeys.withdrawals, ServiceKeys.processes)
-_SHARED_PARTITIONS = 16
-_STEADY_SECONDS = 2.0
+_SHARED_PARTITIONS = 16  # Chosen: the default on a store that processes can share.
+_STEADY_SECONDS = 2.0  # Chosen: the time for others to be heard from after an outage.
 
 
 class Membership:

@@ -31,8 +31,8 @@ log = logging.getLogger("tickvol.store")
 
 _STATUS = Script("status", flags="no-writes")
 _WRITABLE = Script()  # It writes nothing, but a store that takes no writes refuses it.
-_HEARTBEAT_SECONDS = 0.5
-_FIRST_CONTACT_SECONDS = 3.0
+_HEARTBEAT_SECONDS = 0.5  # Chosen.
+_FIRST_CONTACT_SECONDS = 3.0  # Chosen: how soon a wrong address fails.
 _RIGHTS_SECONDS = 2.0  # Tuned: how often the user's rights are checked again.
 
 

@@ -21,13 +21,16 @@ __all__ = ["Worker"]
 
 log = logging.getLogger("tickvol.worker")
 
-_BALANCE_SECONDS = 0.25
-_CLOCK_SECONDS = 0.05
-_SAVE_SECONDS = 2.0
-_UNREADABLE_SECONDS, _STUCK_SECONDS = 30.0, 5.0  # for which a partition is left to other workers
+_BALANCE_SECONDS = 0.25  # Chosen: how often the partitions are shared out again.
+_CLOCK_SECONDS = 0.05  # Chosen: how often bars are checked against the wall clock.
+_SAVE_SECONDS = 2.0  # Chosen: the time for saving on the way out.
+_STATUS_SECONDS = 2.0  # Chosen: the wait for the partitions' owners to be read.
+_UNREADABLE_SECONDS, _STUCK_SECONDS = 30.0, 5.0  # Chosen: how long a partition is left to other workers.
 
 
 class Worker:
+    """Holds a fair share of the partitions, with a Runner for each."""
+
     def __init__(self, store: Store, settings: Settings) -> None:
         self._store = store
         self._settings = settings
@@ -59,6 +62,7 @@ class Worker:
             await self._compiler.close()
 
     async def _balance(self) -> None:
+        """Takes or gives up partitions to match this worker's share, until it is cancelled."""
         membership = self._store.membership
         await retry(membership.announce, faults=StoreError)
         held = 0
@@ -82,6 +86,7 @@ class Worker:
         return share + (workers.index(membership.name) < spare)
 
     async def _take(self, count: int) -> None:
+        """Starts runners on up to `count` free partitions."""
         free = []
 
         async def look_at(index: int) -> None:
@@ -94,7 +99,7 @@ class Worker:
         unwanted = {runner.partition.index for runner in self._runners}
         unwanted |= {index for index, until in self._given_up_until.items() if until > now}
         with suppress(TimeoutError):
-            async with asyncio.timeout(2):  # One shard may be down.
+            async with asyncio.timeout(_STATUS_SECONDS):  # One shard may be down.
                 await asyncio.gather(*map(look_at, set(range(len(self._partitions))) - unwanted))
         for partition in random.sample(free, min(count, len(free))):
             runner = Runner(self._store, partition, self._settings.instrument_table, self._compiler)
@@ -122,6 +127,7 @@ class Worker:
                         self._store.health.recover(activity)
 
     def _share_history(self) -> None:
+        """Divides the budget for history among this worker's instruments."""
         if runners := self._runners:
             lengths = np.concatenate([runner.instruments.activity.history_lengths() for runner in runners])
             budget = self._settings.max_history * len(runners) // len(self._partitions)

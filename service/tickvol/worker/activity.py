@@ -1,4 +1,4 @@
-"""A partition's instruments as rows of arrays, so that keeping their books costs no Python for each."""
+"""A partition's instruments as rows of arrays, so that counting their ticks costs no Python for each."""
 
 import time
 from collections.abc import Sequence
@@ -16,16 +16,23 @@ from tickvol.store.formats import ACTIVITY_ROW
 from tickvol.store.state.commit import Commit
 from tickvol.worker import pace
 
-GRACE_SECONDS = 0.25
+GRACE_SECONDS = 0.25  # Chosen: how long a bar stays open past its feed's usual delay.
 
 _FROM_ENGINE = ("seq", "ticks", "late", "duplicates", "outliers", "held", "usual_gap_seconds", "progress")
 _COUNTED = {"ticks": "ticks_processed", "late": "ticks_late", "duplicates": "ticks_duplicate"}
+# Not stored: when a CLOCK record is due, the time last asked for, and the oldest `seq` in history.
 _LOCAL = np.dtype([("due_ns", "i8"), ("asked_ns", "i8"), ("first_kept", "i8")])
-_NEW_ROW = astuple(Activity(0, 0, 0, 0, 0, 0, np.nan, 0.0, 0.0, np.nan, 0))
-_PART_WEIGHT = 32  # A reader spends about as long on one more part as on this many rows.
+_NEW_ROW = np.zeros((), ACTIVITY_ROW)
+_NEW_ROW["usual_gap_seconds"] = _NEW_ROW["delay_seconds"] = np.nan
+_LEAST_PARTS = 128  # Chosen: a small table is written whole after about this many parts.
+_HISTORY_SLACK = 8  # Chosen: a history is trimmed once it is too long by one part in this many.
+_LEAST_HISTORY = 8  # Chosen: the messages that each instrument keeps, whatever the budget.
+_PART_WEIGHT = 32  # Tuned: a reader spends about as long on one more part as on this many rows.
 
 
 class ActivityTable:
+    """Each instrument's counts as they were committed, with its feed's delay and its next bar's end."""
+
     def __init__(self) -> None:
         self.symbols: list[str] = []
         self.slots: dict[str, int] = {}
@@ -56,7 +63,7 @@ class ActivityTable:
         self._write(commit, [], self.rows[:0], gone=[symbol])
 
     def find(self, symbols: Sequence[str]) -> NDArray[np.intp]:
-        """Their slots, with -1 for strangers."""
+        """Returns the symbols' slots, with -1 for those that have none."""
         return np.fromiter(map(self.slots.get, symbols, repeat(-1)), np.intp, len(symbols))
 
     def update(self, commit: Commit, symbols: list[str], slots: NDArray[np.intp], seen: NDArray[Any]) -> None:
@@ -73,6 +80,7 @@ class ActivityTable:
         self._write(commit, symbols, rows)
 
     def expect(self, slots: NDArray[np.intp], seen: NDArray[Any]) -> None:
+        """Notes when each of these instruments next needs a CLOCK record."""
         self._local["due_ns"][slots] = seen["due_ns"]
 
     def mark_failed(self, commit: Commit, symbol: str) -> None:
@@ -106,6 +114,7 @@ class ActivityTable:
         return TickBatch([self.symbols[slot] for slot in slots.tolist()], records)
 
     def ask_again(self) -> None:
+        """Makes `clock_records` give the due records again, after they could not be stored."""
         self._local["asked_ns"] = 0
 
     def history_lengths(self) -> NDArray[np.int64]:
@@ -116,8 +125,9 @@ class ActivityTable:
         self._local["first_kept"][self.slots[symbol]] = 1
 
     def trim_histories(self, commit: Commit, length: int) -> None:
+        """Trims the histories that are well over `length`, longest first, as far as the commit has room."""
         lengths = self.history_lengths()
-        slots = np.flatnonzero(lengths > length + length // 8)
+        slots = np.flatnonzero(lengths > length + length // _HISTORY_SLACK)
         for slot in slots[np.argsort(-lengths[slots])][: commit.room].tolist():
             self._local["first_kept"][slot] = first = int(self.rows["seq"][slot]) + 1 - length
             commit.trim_history(self.symbols[slot], first)
@@ -129,13 +139,15 @@ class ActivityTable:
     def _write(
         self, commit: Commit, symbols: list[str], rows: NDArray[Any], gone: Sequence[str] = ()
     ) -> None:
+        """Adds changed rows to the commit, or the whole table once that is cheaper for readers."""
         self._changes += len(rows) + _PART_WEIGHT
-        if self._changes > 2 * len(self.symbols) + 128 * _PART_WEIGHT:
+        if self._changes > 2 * len(self.symbols) + _LEAST_PARTS * _PART_WEIGHT:
             self.write_whole(commit)
         else:
             commit.activity(symbols, rows, list(gone), whole=False)
 
     def _observe(self) -> None:
+        """Updates each feed's delay from the batches that `saw` has kept."""
         if not (batches := self._unobserved):
             return
         self._unobserved = []
@@ -160,5 +172,7 @@ def fair_length(lengths: NDArray[np.int64], budget: int, longest: int) -> int:
     sharing = np.arange(len(lengths), 0, -1)
     over = np.flatnonzero(shorter + sharing * lengths > budget)
     return (
-        min(longest, max(8, int((budget - shorter[over[0]]) // sharing[over[0]]))) if len(over) else longest
+        min(longest, max(_LEAST_HISTORY, int((budget - shorter[over[0]]) // sharing[over[0]])))
+        if len(over)
+        else longest
     )

@@ -24,7 +24,10 @@ class _Pending:
 
 
 class Commands:
-    """`wake` is called when a compilation ends, after which the caller must call `apply_compiled`."""
+    """Applies commands, and adds their replies to the commit.
+
+    `wake` is called when a compilation ends, after which the caller must call `apply_compiled`.
+    """
 
     def __init__(self, instruments: Instruments, compiler: Compiler, wake: Callable[[], None]) -> None:
         self._instruments = instruments

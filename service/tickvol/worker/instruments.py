@@ -28,8 +28,8 @@ from tickvol.worker.upkeep import ENTRY_WORK, MESSAGE_WORK, StaleReports, Unsave
 
 log = logging.getLogger("tickvol.worker")
 
-_MOST_SUCCESSORS = 10_000
-_SECONDS_BETWEEN_WARNINGS = 10.0
+_MOST_SUCCESSORS = 10_000  # Chosen, to bound what deleted instruments leave behind.
+_SECONDS_BETWEEN_WARNINGS = 10.0  # Chosen.
 
 
 def new_epoch() -> str:
@@ -43,21 +43,26 @@ def flag_ahead(batch: TickBatch, entries: list[Entry]) -> TickBatch:
 
 
 class Instruments:
+    """Runs one partition's engine, and gathers all that it changes into the next commit."""
+
     def __init__(self, table: InstrumentTable, keys: PartitionKeys) -> None:
         self.engine = Engine()
         self.records: dict[str, Instrument] = {}
         self.successors: dict[str, str] = {}
+        """For each deleted symbol, the epoch that its next messages were promised."""
         self.estimates: dict[str, bytes] = {}
+        """Each symbol's last published estimate, encoded."""
         self.faults: dict[str, str] = {}
         """Instruments that are set aside: their ticks are dropped, and their stored state is left alone."""
         self.activity = ActivityTable()
         self.unsaved = Unsaved(keys.partitions)
         self.commit = Commit(keys)
         self.offset = self.committed = self.base = START
+        """The last log entry that was processed, that was put in a commit, and that snapshots cover."""
         self.careful_until = START
         """Up to here in the log, symbols are run one at a time, to find one that made the engine raise."""
         self.messages: defaultdict[str, list[Estimate | Event]] = defaultdict(list)
-        self.born: list[str] = []
+        self.unregistered: list[str] = []
         self._table = table
         self._keys = keys
         self._consumed = 0
@@ -67,6 +72,7 @@ class Instruments:
         self.reports = StaleReports(keys.partitions)
 
     def settings_for(self, symbol: str, overrides: bytes | None = None) -> InstrumentSettings:
+        """Returns the settings file's values for a symbol, with the changes made through the API on top."""
         if overrides is None and (record := self.records.get(symbol)):
             overrides = record.overrides
         settings = self._table(symbol)
@@ -75,7 +81,7 @@ class Instruments:
         return settings
 
     def running_settings(self, symbol: str) -> InstrumentSettings:
-        """Those that the engine has for it, or would give it at its first trade."""
+        """Returns the settings that the engine has for a symbol, or would give it at its first trade."""
         return self.engine.settings(symbol) if symbol in self.engine else self._table(symbol)
 
     def process(self, entries: list[Entry], batch: TickBatch) -> int:
@@ -88,6 +94,11 @@ class Instruments:
         return self.run(self._without_failed(batch) if self.faults else batch, self._keep, careful=careful)
 
     def run(self, batch: TickBatch, keep: Callable[[Any], None], *, careful: bool) -> int:
+        """Runs a batch through the engine, gives its output to `keep`, and returns the number of messages.
+
+        If `careful`, each symbol runs alone, and one that raises is marked as failed. Otherwise the engine's
+        error comes out, and the caller must load the partition again.
+        """
         if not careful:
             for symbol in self.engine.newcomers(batch):
                 self.engine.configure(symbol, self.settings_for(symbol), self._epoch_for(symbol))
@@ -108,10 +119,13 @@ class Instruments:
         self.offset, self._consumed = entry.at, entry.appended
 
     def take_commit(self, *, upkeep: bool) -> Commit:
-        """Without `upkeep`, it holds only what the messages need."""
-        for symbol in self.born:
+        """Returns the commit for the work so far, which the caller must write before any later one.
+
+        With `upkeep`, it also holds the snapshots and reports that are due.
+        """
+        for symbol in self.unregistered:
             self._register(symbol)
-        self.born = []
+        self.unregistered = []
         work = self._publish()
         if self._entries:
             self._account(work)
@@ -130,6 +144,7 @@ class Instruments:
         return commit
 
     def save(self, symbol: str) -> None:
+        """Adds an instrument's snapshot to the commit. Its messages must be in that or an earlier one."""
         try:
             self.commit.snapshot(symbol, self.offset, self.engine.snapshot(symbol))
         except Exception as error:
@@ -153,6 +168,7 @@ class Instruments:
         self.report(symbol)
 
     def overrides_after(self, symbol: str, changes: bytes) -> bytes:
+        """Merges changes into a symbol's overrides. Raises TickvolError if the instrument has failed."""
         if symbol in self.faults:
             raise TickvolError(f"the instrument has failed, and must be deleted first: {self.faults[symbol]}")
         overrides = self.records[symbol].overrides if symbol in self.records else b"{}"
@@ -162,10 +178,11 @@ class Instruments:
         self.engine.configure(symbol, settings, self._epoch_for(symbol))
         self.records[symbol].overrides = overrides
         if symbol not in self.activity.slots:
-            self._register(self.born.pop())
+            self._register(self.unregistered.pop())
         self.settle(symbol)
 
     def forget(self, symbol: str) -> bool:
+        """Deletes an instrument, and promises its symbol a new epoch. Returns whether there was one."""
         if self.records.pop(symbol, None) is None:
             return False
         if symbol in self.engine:
@@ -185,12 +202,13 @@ class Instruments:
         return True
 
     def fail(self, symbol: str, error: Exception) -> None:
+        """Marks an instrument as failed. Its ticks are dropped from now on, and its stored state is kept."""
         expected = isinstance(error, TickvolError)
         self.faults[symbol] = fault = str(error) if expected else f"the engine failed on it: {error!r}"
         log.error("The instrument %r is set aside: %s", symbol, fault, exc_info=None if expected else error)
         if symbol not in self.activity.slots:
             self._epoch_for(symbol)
-            self.born = [name for name in self.born if name != symbol]
+            self.unregistered = [name for name in self.unregistered if name != symbol]
             self._register(symbol)
         with suppress(Exception):
             self.engine.forget(symbol)
@@ -201,7 +219,7 @@ class Instruments:
         self.activity.mark_failed(self.commit, symbol)
 
     def _renumber(self, symbol: str) -> None:
-        """The new epoch opens with the current estimate, so that a quiet instrument is not left without."""
+        """Starts a new epoch with the current estimate, so that a quiet instrument still has one."""
         self.records[symbol].epoch = epoch = new_epoch()
         self.engine.renumber(symbol, epoch, 0)
         self.commit.reset(symbol, epoch)
@@ -218,14 +236,16 @@ class Instruments:
             self.estimates[symbol] = current
 
     def _epoch_for(self, symbol: str) -> str:
+        """Returns a symbol's epoch, and creates its record if it is new."""
         if symbol not in self.records:
             if epoch := self.successors.pop(symbol, None):
                 self.commit.successor(symbol, None)
             self.records[symbol] = Instrument(epoch or new_epoch(), self.committed)
-            self.born.append(symbol)
+            self.unregistered.append(symbol)
         return self.records[symbol].epoch
 
     def _register(self, symbol: str) -> None:
+        """Gives a new instrument its row in the activity table, its stored record and its first report."""
         self.activity.add(symbol)
         self.commit.instrument(symbol, self.records[symbol])
         if symbol in self.faults:
@@ -242,11 +262,13 @@ class Instruments:
             self.fail(symbol, error)
 
     def _without_failed(self, batch: TickBatch) -> TickBatch:
+        """Drops the ticks of failed instruments from a batch, and counts them."""
         failed = np.array([symbol in self.faults for symbol in batch.symbols])[batch.records["symbol"]]
         self.commit.counts["ticks_dropped"] += int((failed & are_trades(batch.records)).sum())
         return select(batch, np.flatnonzero(~failed))
 
     def _keep(self, output: Any) -> None:
+        """Keeps the engine's messages for the next commit, and logs its failures."""
         messages = self.messages
         for message in output.messages():
             messages[message.symbol].append(message)
@@ -255,7 +277,7 @@ class Instruments:
             self.commit.counts["instrument_failures"] += 1
 
     def _publish(self) -> int:
-        """Returns the work that the messages stand for."""
+        """Adds the kept messages and forecast states to the commit. Returns the work to replay them."""
         commit, counts, total, events = self.commit, self.commit.counts, 0, 0
         for symbol, messages in self.messages.items():
             self._announce(symbol, messages)
@@ -286,6 +308,7 @@ class Instruments:
             log.warning("%d ticks of %r were dropped as late: %s", event.prints, event.symbol, event.remedy)
 
     def _account(self, work: int) -> None:
+        """Updates the activity table, and the unsaved instruments, for the ticks since the last commit."""
         batch, entries = merge(self._batches), self._entries
         self._batches, self._entries = [], []
         symbols = batch.symbols

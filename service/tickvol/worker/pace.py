@@ -13,12 +13,13 @@ from numpy.typing import NDArray
 PACE = np.dtype([(name, "f8") for name in ("began", "seen_at", "count", "least", "most", "delay")])
 """A run of observations, the range of their least delays, and the delay to allow."""
 
-_FRESH = (-0.25, 1.5)  # seconds
-_WIDEST_RANGE = 1.5  # seconds; past it a new run begins
-_STEADY = 0.2  # the range, as a share of the run's length
-_LEAST_SECONDS, _LEAST_COUNT = 2.0, 3
-_STRAY_SECONDS = 10.0  # A trade this much older than its neighbours says nothing of the next ones.
-_HALF_LIFE = 10.0
+_FRESH = (-0.25, 1.5)  # Chosen: the range of delays, in seconds, at which a trade is fresh.
+_WIDEST_RANGE = 1.5  # Chosen, in seconds: past it a new run begins.
+_STEADY = 0.2  # Chosen: the widest steady range, as a share of the run's length.
+_LEAST_SECONDS, _LEAST_COUNT = 2.0, 3  # Chosen: the shortest run that can be steady.
+_STRAY_SECONDS = 10.0  # Chosen: a trade this much older than its neighbours says nothing of the next ones.
+_HALF_LIFE = 10.0  # Chosen, in seconds: how fast a peak of delay is forgotten.
+_LEAST_KEPT = 0.9  # Chosen: the share of that peak which one observation leaves, however late it comes.
 
 
 def observe(
@@ -42,7 +43,7 @@ def observe(
 
     # The delay to allow is a peak that decays, since a sender that batches delivers some trades later.
     most = np.where(fresh | (goes_on & (most - least < _STRAY_SECONDS)), most, least)
-    kept = np.clip(0.5 ** (np.maximum(now - pace["seen_at"], 0) / _HALF_LIFE), 0.9, 1) * goes_on
+    kept = np.clip(0.5 ** (np.maximum(now - pace["seen_at"], 0) / _HALF_LIFE), _LEAST_KEPT, 1) * goes_on
     pace["delay"] = most + kept * np.maximum(pace["delay"] - most, 0)
     pace["seen_at"] = now
     paces[touched] = pace

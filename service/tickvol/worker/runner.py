@@ -3,9 +3,7 @@
 import asyncio
 import logging
 import time
-from collections import deque
 from collections.abc import Callable, Coroutine, Iterable
-from contextlib import aclosing
 from functools import partial
 from itertools import islice
 from typing import Any, TypeVar
@@ -17,9 +15,9 @@ from tickvol.errors import StateError
 from tickvol.store import Store
 from tickvol.store.connections.client import cancel
 from tickvol.store.formats import START, Command
-from tickvol.store.log.batches import merge
-from tickvol.store.state.commit import MOST_SYMBOLS, Commit
+from tickvol.store.state.commit import Commit
 from tickvol.store.state.partition import Entry, Fenced, Partition
+from tickvol.worker.backlog import Backlog
 from tickvol.worker.commands import Commands
 from tickvol.worker.compiler import Compiler
 from tickvol.worker.instruments import Instruments
@@ -27,12 +25,12 @@ from tickvol.worker.recovery import recover, rescue
 
 log = logging.getLogger("tickvol.worker")
 
-_UPKEEP_SECONDS, _CHORE_SECONDS = 0.02, 0.25
-_SMALL_BATCH = 500
-_MOST_TICKS, _MOST_MESSAGES = 32_768, 2_048  # in one commit, roughly
-_USUAL_INSTRUMENTS, _LONGEST_STRIDE = 1_000, 10.0
-_SAVES_A_COMMIT = 128
-_NEW_LEASE_SECONDS = 2.0
+# Chosen: the longest that counts wait to be committed, and the time between trims of history.
+_UPKEEP_SECONDS, _TRIM_SECONDS = 0.02, 0.25
+_SMALL_BATCH = 500  # Chosen: up to this many ticks, latency matters more than throughput.
+_SAVES_A_COMMIT = 128  # Chosen, to bound a commit's size.
+_NEW_LEASE_SECONDS = 2.0  # Chosen: how long senders get to catch up before bars are closed by the wall clock.
+# Chosen: the failures in a row that give up a lease, and the pause between them.
 _MOST_FAILURES, _RELOAD_SECONDS = 3, 0.5
 
 _T = TypeVar("_T")
@@ -43,6 +41,8 @@ class Stuck(Exception):
 
 
 class Runner:
+    """Reads one partition's log, runs its engine and commits the results. Call `run` once."""
+
     def __init__(
         self, store: Store, partition: Partition, table: InstrumentTable, compiler: Compiler
     ) -> None:
@@ -56,20 +56,20 @@ class Runner:
         self._store = store
         self._table = table
         self._compiler = compiler
-        self._unread: deque[Entry] = deque()
-        self._unread_ticks = 0
-        self._wake, self._room = asyncio.Event(), asyncio.Event()
-        self._most_ticks, self._batch_ticks = _MOST_TICKS, _MOST_TICKS // 8
+        self._backlog = Backlog()
+        self._wake = asyncio.Event()
         self._writing: asyncio.Task[None] | None = None
         self._clock_from: float | None = None
         self._renumbered: set[str] = set()
         self._memory: Instruments | None = None  # The state that was here when the store lost data.
 
     def leave(self) -> None:
+        """Asks `run` to save its state, give up the lease and return."""
         self.leaving = True
         self._wake.set()
 
     def clock_records(self) -> TickBatch | None:
+        """Returns CLOCK records for the bars that are due. The caller must append them to the log."""
         if self._clock_from is None or self._in_thread:
             return None
         now = time.time() + self.partition.writer.clock_offset
@@ -111,6 +111,7 @@ class Runner:
                 careful_until = self.instruments.offset
 
     async def _hold_lease(self) -> None:
+        """Works and renews the lease, until asked to leave. Raises Fenced if the lease is lost."""
         try:
             await _first_of(self.partition.keep(), self._work())
         finally:
@@ -118,6 +119,7 @@ class Runner:
             await cancel([writing] if writing else [])
 
     async def _work(self) -> None:
+        """Recovers the partition, follows its log until asked to leave, and then saves every instrument."""
         instruments = self.instruments
         unsettled = await recover(self.partition, instruments, self._compiler)
         self._renumbered = {symbol for symbol, renumber in unsettled.items() if renumber}
@@ -132,83 +134,65 @@ class Runner:
             "Working on partition %d, with %d instruments", self.partition.index, len(instruments.records)
         )
         self._clock_from = time.monotonic() + _NEW_LEASE_SECONDS * bool(instruments.records)
-        self._unread.clear()
-        self._unread_ticks = 0
-        await _first_of(self._read(), self._consume())
+        self._backlog.clear()
+        await _first_of(
+            self._backlog.fill(self.partition, instruments.offset, self._wake.set), self._consume()
+        )
         instruments.activity.write_whole(instruments.commit)
         await self._commit()
         await self._in_commits(instruments.unsaved.first(len(instruments.unsaved)), instruments.save)
         await self._in_commits(list(instruments.reports.symbols), instruments.report)
 
-    async def _read(self) -> None:
-        last = self.instruments.offset
-        async with aclosing(self.partition.follow(last)) as pages:
-            async for entries in pages:
-                for entry in entries:
-                    if entry.after != last:
-                        self._unread.append(
-                            Entry(last, last, entry.appended - entry.ticks, Command("renumber"), 0)
-                        )
-                    self._unread.append(entry)
-                    self._unread_ticks += entry.ticks
-                    last = entry.at
-                self._wake.set()
-                while self._unread_ticks + len(self._unread) > self._most_ticks:
-                    self._room.clear()
-                    await self._room.wait()
-
     async def _consume(self) -> None:
-        """Messages are committed at once. All else can wait a moment, and keeps out of their way."""
+        """Processes entries as they come, until asked to leave.
+
+        Messages are committed at once. Counts, snapshots and reports wait a moment, so as not to delay them.
+        """
         commands = Commands(self.instruments, self._compiler, self._wake.set)
-        chores_at = upkeep_at = time.monotonic() + _CHORE_SECONDS
+        trim_at = upkeep_at = time.monotonic() + _TRIM_SECONDS
         while not self.leaving:
             if compiled := commands.compiled:
                 await self._commit()
                 commands.apply_compiled(compiled[0])
                 await self._commit()
-            elif self._unread and not self._unread[0].ticks:
-                await self._apply(self._unread.popleft(), commands)
-            elif self._unread:
-                kept_up = await self._process()
+            elif self._backlog.entries and not self._backlog.entries[0].ticks:
+                await self._apply(self._backlog.take_command(), commands)
+            elif self._backlog.entries:
+                did_upkeep = await self._process()
                 soon = time.monotonic() + _UPKEEP_SECONDS
-                upkeep_at = soon if kept_up else min(upkeep_at, soon)
+                upkeep_at = soon if did_upkeep else min(upkeep_at, soon)
             elif (idle := upkeep_at - time.monotonic()) > 0:
                 timer = asyncio.get_running_loop().call_later(idle + 0.001, self._wake.set)
                 self._wake.clear()
                 await self._wake.wait()
                 timer.cancel()
                 continue
-            if (now := time.monotonic()) >= upkeep_at or now >= chores_at:
-                if now >= chores_at and self.history_length:
+            if (now := time.monotonic()) >= upkeep_at or now >= trim_at:
+                if now >= trim_at and self.history_length:
                     self.instruments.activity.trim_histories(self.instruments.commit, self.history_length)
-                chores_at = now + _CHORE_SECONDS if now >= chores_at else chores_at
+                trim_at = now + _TRIM_SECONDS if now >= trim_at else trim_at
                 await self._commit()
-                upkeep_at = now + _CHORE_SECONDS
+                upkeep_at = now + _TRIM_SECONDS
                 self._note_progress()
 
     def _note_progress(self) -> None:
-        """Called once work has been committed, or there is none to do."""
+        """Clears the partition's fault, once work has been committed or there is none to do."""
         self._failures = 0
         self._store.health.recover(self.activity)
 
     async def _process(self) -> bool:
         """Runs the next entries of ticks through the engine. Returns whether it saw to the upkeep too."""
-        instruments, (entries, batch) = self.instruments, self._take()
+        instruments, (entries, batch) = self.instruments, self._backlog.take_ticks()
         large = len(batch) > _SMALL_BATCH
 
         def work() -> tuple[int, Commit | None]:
             count = instruments.process(entries, batch)
             return count, instruments.take_commit(
                 upkeep=large
-            ) if large or count or instruments.born else None
+            ) if large or count or instruments.unregistered else None
 
         messages, commit = await self._off_the_loop(work) if instruments.engine.may_be_slow(batch) else work()
-        # Each symbol in a commit has a fixed cost, so a worker that is behind on many takes larger steps.
-        stride = min(max(len(instruments.records) / _USUAL_INSTRUMENTS, 1.0), _LONGEST_STRIDE)
-        self._most_ticks = int(stride * _MOST_TICKS)
-        self._batch_ticks = min(
-            self._most_ticks, int(stride * _MOST_MESSAGES) * len(batch) // max(messages, 1)
-        )
+        self._backlog.resize(len(instruments.records), len(batch), messages)
         stored_at = (entries[0].at[0] + 0.5) / 1000 if messages else None
         if commit is not None:
             await self._finish_writing()
@@ -221,29 +205,18 @@ class Runner:
         return large
 
     async def _off_the_loop(self, work: Callable[[], _T]) -> _T:
+        """Runs slow work in a thread, so that the event loop can serve its sockets."""
         self._in_thread = True
         try:
             return await to_completion(work)
         finally:
             self._in_thread = False
 
-    def _take(self) -> tuple[list[Entry], TickBatch]:
-        """Takes at least one entry of ticks, and as many more as suit one commit."""
-        entries: list[Entry] = []
-        batches, symbols, ticks, unread = [], set[str](), 0, self._unread
-        while unread and isinstance(content := unread[0].content, TickBatch):
-            symbols.update(content.symbols)
-            if entries and (ticks >= self._batch_ticks or len(symbols) > MOST_SYMBOLS):
-                break
-            entries.append(unread.popleft())
-            batches.append(content)
-            ticks += entries[-1].ticks
-        self._unread_ticks -= ticks
-        self._room.set()
-        return entries, merge(batches)
-
     async def _apply(self, entry: Entry, commands: Commands) -> None:
-        """A command has commits of its own, which save what it changes. So a replay can pass over it."""
+        """Applies one command, in commits of its own.
+
+        These save what it changes, so a replay can pass over it.
+        """
         command = entry.content
         await self._commit()
         if isinstance(command, Command):
@@ -255,9 +228,9 @@ class Runner:
                 await commands.configure(command)
         self.instruments.advance(entry)
         await self._commit()
-        self._room.set()
 
     async def _renumber(self) -> None:
+        """Gives the partition's instruments new epochs, after a loss of data."""
         instruments = self.instruments
         # Those renumbered on loading, for this same loss, need not be again unless they have gone on since.
         fresh, self._renumbered = self._renumbered, set()
@@ -276,6 +249,7 @@ class Runner:
         await self._in_commits(symbols, partial(instruments.settle, renumber=True))
 
     async def _in_commits(self, symbols: Iterable[str], change: Callable[[str], None]) -> None:
+        """Makes a change to each instrument, a few to a commit. One that raises is marked as failed."""
         remaining = iter(symbols)
         while some := list(islice(remaining, _SAVES_A_COMMIT)):
             for symbol in some:
@@ -287,6 +261,7 @@ class Runner:
             await self._commit()
 
     async def _commit(self, *, upkeep: bool = True, stored_at: float | None = None) -> None:
+        """Commits all that has been done so far, after any commit that is in flight."""
         await self._finish_writing()
         if commit := self.instruments.take_commit(upkeep=upkeep):
             await self._write(commit, stored_at)

@@ -3,14 +3,24 @@
 import time
 from collections.abc import Iterable
 from itertools import islice
+from typing import NamedTuple
 
 from tickvol.store.formats import Position
 
 # Work is counted in ticks: about what it would cost to replay.
-ENTRY_WORK, MESSAGE_WORK = 20, 10
-_LEAST_WORK, _WORK_AN_INSTRUMENT = 1_600_000, 800  # The first is for all partitions together.
-_LEAST_SECONDS, _SECONDS_AN_INSTRUMENT = 20.0, 0.03
-_REPORTS_A_SECOND, _MOST_REPORTS = 100, 16
+ENTRY_WORK, MESSAGE_WORK = 20, 10  # Chosen.
+# Chosen: the work after which a snapshot is due. The first is for all partitions together.
+_LEAST_WORK, _WORK_AN_INSTRUMENT = 1_600_000, 800
+_LEAST_SECONDS, _SECONDS_AN_INSTRUMENT = 20.0, 0.03  # Chosen: the same, in time.
+_REPORTS_A_SECOND, _MOST_REPORTS = 100, 16  # Chosen: in all partitions, and in one commit.
+
+
+class _Since(NamedTuple):
+    """When an instrument first changed after its snapshot: in the log, in work done, and by the clock."""
+
+    at: Position
+    work: int
+    seconds: float
 
 
 class Unsaved:
@@ -18,7 +28,7 @@ class Unsaved:
 
     def __init__(self, partitions: int) -> None:
         self._least_work = _LEAST_WORK // partitions
-        self._since: dict[str, tuple[Position, int, float]] = {}
+        self._since: dict[str, _Since] = {}
         self._work = self._paid_work = 0
 
     def __len__(self) -> int:
@@ -29,20 +39,20 @@ class Unsaved:
 
     def add(self, symbols: Iterable[str], since: Position, work: int = 0) -> None:
         if new := [symbol for symbol in symbols if symbol not in self._since]:
-            self._since.update(dict.fromkeys(new, (since, self._work, time.monotonic())))
+            self._since.update(dict.fromkeys(new, _Since(since, self._work, time.monotonic())))
         self._work += work
 
     def discard(self, symbol: str) -> None:
         self._since.pop(symbol, None)
 
     def oldest(self) -> Position | None:
-        return next(iter(self._since.values()))[0] if self._since else None
+        return next(iter(self._since.values())).at if self._since else None
 
     def first(self, count: int) -> list[str]:
         return list(islice(self._since, count))
 
     def due(self, instruments: int) -> list[str]:
-        """A few at a time, in step with the work done, so that no commit is held up for long."""
+        """Returns a few symbols to save, in step with the work done, so that no commit waits long."""
         most, self._paid_work = 4 + 2 * (self._work - self._paid_work) // _WORK_AN_INSTRUMENT, self._work
         work = self._work - max(self._least_work, _WORK_AN_INSTRUMENT * instruments)
         moment = time.monotonic() - max(_LEAST_SECONDS, _SECONDS_AN_INSTRUMENT * instruments)

@@ -54,7 +54,7 @@ class Client:
             else Topology(address, connections)
         )
         self.node = self._topology.node
-        self._doubted = asyncio.Event()
+        self._survey_wanted = asyncio.Event()
         self._surveying: asyncio.Task[None] | None = None
 
     async def call(self, slot: int, *command: Any) -> Any:
@@ -139,13 +139,13 @@ class Client:
     def _note(self, error: StoreError) -> None:
         self.failures += 1
         if isinstance(error, Unavailable) and self._topology.movable:
-            self._doubted.set()
+            self._survey_wanted.set()
 
     async def _keep_surveying(self) -> None:
         while True:
             if not self._topology.needs_watching:
-                await self._doubted.wait()
-                self._doubted.clear()
+                await self._survey_wanted.wait()
+                self._survey_wanted.clear()
             # The last known servers are used meanwhile, and their own failures are reported.
             with suppress(StoreError):
                 await self._topology.survey()

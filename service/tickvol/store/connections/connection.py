@@ -25,7 +25,7 @@ from tickvol.store.connections.address import Address, Node, node_name
 RedisCommand = Any  # A tuple of text, bytes and numbers.
 
 PAUSE_SECONDS = 0.1  # Tuned: after a failure to connect, so that no caller can spin.
-_SILENT_SECONDS = 5
+_SILENT_SECONDS = 5  # Chosen: a server that takes longer to answer counts as gone.
 _OLDEST_VERSION = 7  # Scripts with flags, and sharded channels.
 _NAME_MISMATCHES = (62, 64)  # OpenSSL's codes for a certificate that is for another host, or another address.
 

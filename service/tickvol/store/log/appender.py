@@ -1,10 +1,11 @@
-"""Ticks into the log. Frames that arrive during one write share the next, so small frames cost little."""
+"""Appends ticks to the log. Frames that arrive during one write share the next, which is cheaper."""
 
 import asyncio
 import logging
 import time
 from collections.abc import Callable
 from contextlib import suppress
+from typing import NamedTuple
 
 from tickvol.core.batch import TickBatch
 from tickvol.settings import Settings
@@ -13,14 +14,16 @@ from tickvol.store.connections.connection import StoreError
 from tickvol.store.counters import Counters
 from tickvol.store.keys import PartitionKeys, partition_of
 from tickvol.store.log.admission import REQUEST_SYMBOLS, Admission
-from tickvol.store.log.rounds import DUPLICATE, Frame, Round, Stored
+from tickvol.store.log.rounds import DUPLICATE, SEQ_DIGITS, Frame, Round, Stored
 from tickvol.store.log.writer import Writer
 
 log = logging.getLogger("tickvol.store")
 
 _PRODUCER = Script("producer", flags="no-writes")
-_MOST_QUEUED = 32_768  # ticks, with each frame counted as a few more
-_FRAME_WEIGHT = 8
+_MOST_QUEUED = 32_768  # Chosen: the ticks that may wait before senders are slowed.
+_FRAME_WEIGHT = 8  # Chosen: each frame counts as this many more ticks.
+# Chosen: the seconds between checks of a lagging partition.
+_FIRST_PAUSE, _PAUSE_GROWTH, _LONGEST_PAUSE = 0.002, 1.5, 0.1
 
 
 class Producer:
@@ -45,10 +48,15 @@ class Producer:
         return appender.enqueue(self, Frame(batch, None if seq is None else self.name, seq or 0))
 
 
-_Queued = tuple[Producer, Frame, asyncio.Future[Stored]]
+class _Queued(NamedTuple):
+    producer: Producer
+    frame: Frame
+    stored: asyncio.Future[Stored]
 
 
 class Appender:
+    """Queues all producers' frames, and stores them in rounds. The caller must run `write_rounds`."""
+
     def __init__(
         self,
         client: Client,
@@ -74,6 +82,7 @@ class Appender:
         self._arrived, self._lagged, self._room = asyncio.Event(), asyncio.Event(), asyncio.Event()
 
     async def producer(self, name: str | None) -> Producer:
+        """Opens a producer where it left off. Raises StoreError if there are already too many."""
         if name is None:
             return Producer(self, None, None)
         answers = await together(
@@ -88,21 +97,24 @@ class Appender:
                 f"the service is at its limit of {self._max_producers} producers a day (max_producers)"
             )
         return Producer(
-            self, name, max((int(record[20:]) for record in records if record[20:]), default=None)
+            self,
+            name,
+            max((int(record[SEQ_DIGITS:]) for record in records if record[SEQ_DIGITS:]), default=None),
         )
 
     def enqueue(self, producer: Producer, frame: Frame) -> asyncio.Future[Stored]:
+        """Queues a frame. The future gives its outcome, or a StoreError."""
         if not self._queue:
             self._queued_at = time.monotonic()
             self._arrived.set()
-        self._queue.append((producer, frame, stored := self._loop.create_future()))
+        self._queue.append(_Queued(producer, frame, stored := self._loop.create_future()))
         self._weight += len(frame.batch.records) + _FRAME_WEIGHT
         if self._weight > _MOST_QUEUED:
             self.crowded = True
         return stored
 
     async def wait_for_room(self, batch: TickBatch) -> None:
-        """A lagging partition holds up only the senders that write to it."""
+        """Waits until the queue has room, and no partition that this batch writes to is lagging."""
         count, began = len(self.writers), time.monotonic()
         homes = {0} if count == 1 else {partition_of(symbol, count) for symbol in batch.symbols}
         while self._weight > _MOST_QUEUED or homes & self._lagging:
@@ -111,6 +123,7 @@ class Appender:
             self._counters.add("backpressure_seconds", -began + (began := time.monotonic()))
 
     async def write_rounds(self) -> None:
+        """Stores all the frames that are waiting, again and again, until it is cancelled."""
         while True:
             await self._arrived.wait()
             self._arrived.clear()
@@ -128,13 +141,14 @@ class Appender:
                 _fail(queue, f"the frame could not be stored: {error!r}")
 
     async def watch_backlogs(self) -> None:
-        pause = 0.002
+        """Polls the lagging partitions, and lets their senders go on once the workers have caught up."""
+        pause = _FIRST_PAUSE
         while True:
             if not self._lagging:
                 self._lagged.clear()
                 await self._lagged.wait()
-                pause = 0.002
-            await asyncio.sleep(pause := min(pause * 1.5, 0.1))
+                pause = _FIRST_PAUSE
+            await asyncio.sleep(pause := min(pause * _PAUSE_GROWTH, _LONGEST_PAUSE))
             await asyncio.gather(*map(self._check_backlog, self._lagging))
 
     async def _check_backlog(self, index: int) -> None:
@@ -153,10 +167,11 @@ class Appender:
         self._room.set()
 
     async def _store(self, queue: list[_Queued]) -> None:
+        """Stores one round, leaving out frames that are known repeats, and resolves each frame's future."""
         frames, repeats, highest = [], set(), dict[str, int]()
-        for i, (producer, frame, stored) in enumerate(queue):
+        for i, (producer, frame, _) in enumerate(queue):
             if producer.failure:
-                _fail([(producer, frame, stored)], producer.failure)
+                _fail([queue[i]], producer.failure)
             elif frame.name is None:
                 frames.append(frame)
                 continue
@@ -172,6 +187,7 @@ class Appender:
                 stored.set_result(outcome)
 
     async def _write(self, frames: list[Frame]) -> list[Stored]:
+        """Appends the frames, and notes which partitions are lagging. Raises StoreError."""
         self._check_disk()
         this_round = Round(frames, self.writers, self._patience)
         outcomes = await this_round.store(self.admission)

@@ -16,7 +16,9 @@ from tickvol.store.log.writer import Writer
 
 _APPEND = Script("writer", "append")
 _APPEND_COMMAND = Script("writer", "append", flags="allow-oom")  # A delete must be able to make room.
+# Chosen, so that an entry fits LARGEST_ENTRY_BYTES and one commit.
 _ENTRY_TICKS, _ENTRY_SYMBOLS = 2_560, 1_000
+SEQ_DIGITS = 20  # Derived: enough for 64 bits. Lua compares these numbers as text.
 
 
 class Stored(Struct, frozen=True, gc=False):
@@ -48,7 +50,7 @@ async def _append(writer: Writer, script: Script, arguments: list[Any], seconds:
 
 
 class Round:
-    """Each producer's frames must come in rising order of seq."""
+    """Stores some frames together. Each producer's frames must come in rising order of seq."""
 
     def __init__(self, frames: Sequence[Frame], writers: list[Writer], seconds: float) -> None:
         self.backlogs: dict[int, int] = {}
@@ -60,6 +62,7 @@ class Round:
         self._found: dict[int, set[int]] = {}  # partition: the frames that it had already
 
     async def store(self, admission: Admission) -> list[Stored]:
+        """Appends the admitted ticks, and returns each frame's outcome. Raises StoreError."""
         places = await admission.place(self._batch)
         if places is None or not len(self._batch):
             await self._write(0, None, complete=True)
@@ -74,6 +77,7 @@ class Round:
         )
 
     async def _write_parts(self, homes: NDArray[np.int16]) -> None:
+        """Writes each partition's share of the ticks. `homes` has each tick's partition."""
         order = homes.argsort(kind="stable")
         bounds = homes.take(order).searchsorted(np.arange(len(self._writers) + 1, dtype=np.int16)).tolist()
         parts = {
@@ -89,6 +93,7 @@ class Round:
             await _append(writer, _APPEND, [0, *self._producers([], complete=True)], self._seconds)
 
     async def _write(self, index: int, rows: NDArray[np.intp] | None, *, complete: bool) -> None:
+        """Appends these rows to one partition, leaving out the frames that it turns out to have already."""
         frames = self._frames
         while True:
             batch = self._batch if rows is None else select(self._batch, rows)
@@ -106,19 +111,21 @@ class Round:
             rows = np.flatnonzero(wanted) if rows is None else rows[wanted[rows]]
 
     def _producers(self, frames: Sequence[Frame], *, complete: bool) -> list[Any]:
+        """Returns the arguments for lua/append.lua that give each named producer's first and last seq."""
         arguments: list[Any] = [len(self._last_seqs)]
         if self._last_seqs:
             firsts = {frame.name: frame.seq for frame in reversed(frames)}
             for name, last in self._last_seqs.items():
                 arguments += (
                     name,
-                    f"{firsts[name]:020}" if name in firsts else "",
-                    f"{last:020}",
+                    f"{firsts[name]:0{SEQ_DIGITS}}" if name in firsts else "",
+                    f"{last:0{SEQ_DIGITS}}",
                     int(complete),
                 )
         return arguments
 
     def _outcomes(self, homes: NDArray[np.int16], reason: str) -> list[Stored]:
+        """Works out for each frame whether it was a duplicate, and which of its rows were refused."""
         outcomes, end = [], 0
         for i, frame in enumerate(self._frames):
             own = homes[end : (end := end + len(frame.batch))]

@@ -36,7 +36,7 @@ async def tail(
         announcements.append(announcement)
         wake.set()
 
-    def doubt(_subscribed: bool = True) -> None:
+    def read_soon(_subscribed: bool = True) -> None:
         nonlocal must_read
         must_read = True
         wake.set()
@@ -44,13 +44,13 @@ async def tail(
     async def poll() -> None:
         while True:
             await asyncio.sleep(_POLL_SECONDS)
-            doubt()
+            read_soon()
 
     async def read() -> list[Any]:
         reply = await client.call(keys.slot, "XREAD", "COUNT", ENTRIES_A_READ, "STREAMS", keys.log, last)
         return list(reply[0][1]) if reply else []
 
-    listening = channels.listen(keys.slot, log_channel(keys), receive, doubt)
+    listening = channels.listen(keys.slot, log_channel(keys), receive, read_soon)
     tasks = [asyncio.create_task(job) for job in (listening, poll())]
     try:
         while True:

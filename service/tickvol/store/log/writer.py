@@ -2,7 +2,7 @@
 
 The store keeps each writer's last number. A higher one than it was sent means that the write is a repeat.
 A lower one than it had confirmed means that it has lost data, in a failover or a restart: the script then
-logs an order to give the partition's instruments new epochs.
+logs a command to give the partition's instruments new epochs.
 """
 
 import asyncio
@@ -22,10 +22,13 @@ log = logging.getLogger("tickvol.store")
 
 RENUMBER = COMMAND.encode(Command("renumber"))
 _VERIFY = Script("writer", "verify", flags="allow-oom")
-_FOUND = 2
+_FOUND = 2  # As in lua/writer.lua: this write was the first to find the loss.
+_QUICK_SECONDS = 0.1  # Chosen: a slower round trip says too little of the store's clock.
 
 
 class Writer:
+    """Sends one write at a time to a partition, each with the next number."""
+
     def __init__(self, client: Client, keys: PartitionKeys, counters: Counters) -> None:
         self.keys = keys
         self.saw_loss = False
@@ -45,7 +48,10 @@ class Writer:
         seconds: float,
         faults: type[StoreError] = Unavailable,
     ) -> Any:
-        """The script's result: a list or 0 if it wrote nothing. It is sent again until the time is up."""
+        """Runs a script as the next numbered write, and returns its result: a list or 0 if it wrote nothing.
+
+        After one of `faults` it is sent again, until `seconds` have passed. Then that error is raised.
+        """
         async with self._turn:
             self._number += 1
             now, result = await retry(lambda: self._run(script, keys, arguments), seconds, faults)
@@ -57,7 +63,7 @@ class Writer:
         """Runs a script that is harmless to repeat or lose, once."""
         began = time.time()
         now, result = await self._run(script, (), arguments)
-        if (ended := time.time()) - began < 0.1:
+        if (ended := time.time()) - began < _QUICK_SECONDS:
             self.clock_offset = now / 1000 - (began + ended) / 2
         return result
 
@@ -70,9 +76,9 @@ class Writer:
         self._confirmed, self.saw_loss = 0, False
 
     async def _run(self, script: Script, keys: Sequence[str], arguments: Sequence[Any]) -> tuple[int, Any]:
-        witness = (self._confirmed, self._confirmed_at, self._number, RENUMBER)
+        numbers = (self._confirmed, self._confirmed_at, self._number, RENUMBER)
         now, loss, result = await self._client.run(
-            self.keys.slot, script, (*self._own_keys, *keys), *witness, *arguments
+            self.keys.slot, script, (*self._own_keys, *keys), *numbers, *arguments
         )
         if loss:
             self.saw_loss = True

@@ -18,10 +18,10 @@ from tickvol.store.keys import PartitionKeys
 MOST_SYMBOLS = 3_000
 """How many histories one commit may touch. Each is a key, and proxies allow about 4,000 arguments."""
 
-_CHUNK_MESSAGES = 64
-_FIELDS_A_COMMAND = 1_000  # Lua's stack holds about 8,000 values.
-_REPLY_SECONDS = 60
-_WRITER_KEYS = 3
+_CHUNK_MESSAGES = 64  # Chosen: the most in one entry of history.
+_FIELDS_A_COMMAND = 1_000  # Derived: Lua's stack holds about 8,000 values.
+_REPLY_SECONDS = 60  # Chosen: how long a command's reply is kept.
+_WRITER_KEYS = 3  # Derived: the keys that lua/writer.lua takes first.
 _command_head = struct.Struct("<HH").pack
 _length = struct.Struct("<I").pack
 _lines = msgspec.json.Encoder().encode_lines
@@ -40,6 +40,8 @@ def _chunks(
 
 
 class Commit:
+    """Gathers Redis commands for one partition. Nothing is written until `Partition.commit` takes it."""
+
     def __init__(self, keys: PartitionKeys) -> None:
         self.counts: Counter[str] = Counter()
         self.newest_entry = ""
@@ -63,12 +65,15 @@ class Commit:
         self._set(self._keys.head, "consumed", consumed)
 
     def trim_log(self, base: Position) -> None:
-        """Every instrument's snapshot is at least this new, or it has had no ticks since."""
+        """Drops the log before `base`. Each instrument must have a snapshot that new, or no ticks since."""
         self._set(self._keys.head, "base", entry_id(base))
         self._add("XTRIM", self._keys.log, "MINID", entry_id(base))
 
     def publish(self, symbol: str, messages: Sequence[Estimate | Event]) -> bytes | None:
-        """One symbol's next messages. Returns the last estimate among them, encoded, which is now current."""
+        """Adds one symbol's next messages to its history and the feed.
+
+        Returns the last estimate among them, encoded, which is now current.
+        """
         epoch, history = messages[0].epoch, self._keys.history(symbol)
         for some, lines in _chunks(messages):
             self._feed.append(chunk := Chunk(symbol, epoch, some[0].seq, lines))
@@ -123,6 +128,7 @@ class Commit:
         self._set(self._keys.successors, symbol, epoch and formats.TEXT.encode(epoch))
 
     def activity(self, symbols: list[str], rows: NDArray[Any], gone: list[str], *, whole: bool) -> None:
+        """Adds a part to the activity table. If `whole`, it replaces all earlier parts."""
         if whole:
             self._add("UNLINK", self._keys.activity)
             self._set(self._keys.head, "table", secrets.token_hex(8))
@@ -153,6 +159,7 @@ class Commit:
         fields[field] = value
 
     def _add(self, command: str, key: str, *arguments: Any) -> None:
+        """Packs one command, in the form that lua/commit.lua reads."""
         number = self._key_numbers.setdefault(key, len(self._key_numbers) + _WRITER_KEYS + 1)
         packed = self._commands
         packed.append(_command_head(number, len(arguments) + 1))

@@ -15,7 +15,7 @@ from tickvol.store.keys import PartitionKeys
 
 log = logging.getLogger("tickvol.store")
 
-_MOST_BYTES = 32 * 2**20
+_MOST_BYTES = 32 * 2**20  # Chosen: past this, unread messages are dropped and left to history.
 
 
 class Message(Struct, gc=False):
@@ -32,6 +32,7 @@ class Missed:
 
 
 def unpack(chunk: Chunk) -> list[Message]:
+    """Splits a chunk into its messages, without decoding their JSON."""
     symbol, epoch, texts = chunk.symbol, chunk.epoch, chunk.lines.decode().split("\n")[:-1]
     if chunk.seq == 0:
         return [Message(symbol, "reset", epoch, 0, texts[0])]

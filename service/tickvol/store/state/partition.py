@@ -23,7 +23,9 @@ from tickvol.store.log.writer import Writer
 from tickvol.store.state.activity import Activity, StoredActivity
 from tickvol.store.state.commit import Commit
 
-LEASE_SECONDS = 5.0
+LEASE_SECONDS = 5.0  # Chosen: how long a dead worker's partitions wait.
+_RENEWALS = 8  # Chosen: how often a lease is renewed within its length.
+_SNAPSHOTS_A_READ = 128  # Chosen, to bound a reply's size.
 _LEASE = Script("writer", "lease", flags="allow-oom")
 _COMMIT = Script("writer", "commit", flags="allow-oom")  # Commits trim the log, so a full store needs them.
 
@@ -68,6 +70,7 @@ class Partition:
         self._fence = ""
 
     async def acquire(self) -> bool:
+        """Asks for the lease, under a new fencing token. Returns whether it was given."""
         self._fence = secrets.token_hex(8)
         how = "seize" if self._alone else "take"
         return await retry(lambda: self._lease(LEASE_SECONDS, how), faults=StoreError)
@@ -75,7 +78,7 @@ class Partition:
     async def keep(self) -> None:
         """Renews the lease until it is lost."""
         while True:
-            await asyncio.sleep(LEASE_SECONDS / 8)
+            await asyncio.sleep(LEASE_SECONDS / _RENEWALS)
             with suppress(StoreError):
                 if not await self._lease(LEASE_SECONDS, "renew") or self.writer.saw_loss:
                     raise Fenced
@@ -85,6 +88,7 @@ class Partition:
             await self._lease(0, "renew")
 
     async def commit(self, commit: Commit) -> None:
+        """Writes a commit atomically and once. Raises Fenced, with nothing written, if the lease is lost."""
         keys, commands = commit.finish()
         # A server that is giving up the slot would refuse, in mid-script, to make a key that the commit has
         # just deleted. Naming a key that never exists makes the whole commit wait until the slot has moved.
@@ -100,6 +104,7 @@ class Partition:
             )
 
     async def saved(self) -> Saved:
+        """Reads what the last commit left, but for the snapshots."""
         keys, table = self.keys, StoredActivity(self._client, self.keys)
         base, offset = await self._read("HMGET", keys.head, "base", "offset")
         await retry(table.refresh, faults=StoreError)
@@ -109,12 +114,13 @@ class Partition:
         return Saved(position(base), position(offset), records, epochs, estimates, table.rows)
 
     async def snapshots(self, symbols: list[str]) -> AsyncIterator[tuple[str, bytes | None]]:
-        for start in range(0, len(symbols), 128):
-            some = symbols[start : start + 128]
+        for start in range(0, len(symbols), _SNAPSHOTS_A_READ):
+            some = symbols[start : start + _SNAPSHOTS_A_READ]
             for pair in zip(some, await self._read("HMGET", self.keys.snapshots, *some), strict=True):
                 yield pair
 
     async def between(self, after: Position, last: Position) -> AsyncIterator[list[Entry]]:
+        """Gives the log's entries after `after`, up to and including `last`."""
         while after < last:
             span = (f"({entry_id(after)}", entry_id(last))
             if not (items := await self._read("XRANGE", self.keys.log, *span, "COUNT", ENTRIES_A_READ)):
