@@ -7,14 +7,12 @@ messages that it gave from there; and its `replay` and `calibrate` of three days
 """
 
 # ruff: noqa: I001
-import json
 import subprocess
 import sys
 import tarfile
 import tempfile
 from pathlib import Path
 
-import llvmlite.binding
 import msgspec
 import numpy as np
 
@@ -78,7 +76,6 @@ if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as name:
         write_snapshots(Path(name))
         write_replay(Path(name))
-        Path(name, "processor.json").write_text(json.dumps(llvmlite.binding.get_host_cpu_name()))
         with tarfile.open(Path(__file__).with_name("goldens-0.1.0.tar.xz"), "w:xz") as archive:
             for path in sorted(Path(name).iterdir()):
                 archive.add(path, path.name)
