@@ -42,6 +42,10 @@ class Estimate(Struct, tag_field="type", tag="estimate", omit_defaults=True):
     """One forecast for each span in the instrument's `horizons` setting."""
     age_seconds: float | None = None
     """Over REST only: the time since the symbol's ticks were last processed."""
+    vol_30d: float | None = None
+    """The next 30 days' volatility, closures included, in a 365-day year. None until hours are known."""
+    usual_vol: float | None = None
+    """What `vol` usually is at this time of the week."""
 
 
 class Event(Struct, tag_field="type", tag="event", omit_defaults=True):
@@ -89,7 +93,7 @@ class Event(Struct, tag_field="type", tag="event", omit_defaults=True):
 
 
 class Forecast(Struct):
-    """The log-return over `seconds` from `ts_ns`. The risk figures are a long position's loss."""
+    """The log-return over `seconds` from `from_ts_ns`. The risk figures are a long position's loss."""
 
     symbol: str
     ts_ns: int
@@ -104,6 +108,10 @@ class Forecast(Struct):
     q99: float | None
     value_at_risk: dict[str, float | None]
     expected_shortfall: dict[str, float | None]
+    open_seconds: float | None = None
+    """The trading time expected in it."""
+    from_ts_ns: int | None = None
+    """Where it starts. `ts_ns` is the last estimate's time."""
 
 
 class Score(Struct, gc=False):

@@ -2,7 +2,16 @@
 
 from tickvol.engine.ahead import are_trades, flag_stamped_ahead
 from tickvol.engine.engine import Engine, warm_up
-from tickvol.engine.forecasts import forecast
+from tickvol.engine.forecasts import ForecastState, forecast
 from tickvol.engine.output import STATUSES, Output
 
-__all__ = ["STATUSES", "Engine", "Output", "are_trades", "flag_stamped_ahead", "forecast", "warm_up"]
+__all__ = [
+    "STATUSES",
+    "Engine",
+    "ForecastState",
+    "Output",
+    "are_trades",
+    "flag_stamped_ahead",
+    "forecast",
+    "warm_up",
+]

@@ -12,7 +12,7 @@ from tickvol.core.spans import SECOND, parse_span
 from tickvol.engine import snapshot as snapshots
 from tickvol.engine.ahead import are_trades
 from tickvol.engine.events import CLOCK_KINDS, clock_in_use
-from tickvol.engine.forecasts import pack_term_structure
+from tickvol.engine.forecasts import ForecastState, pack_term_structure
 from tickvol.engine.output import Output, status_of
 from tickvol.engine.pipeline import Pipeline
 from tickvol.engine.reorder import NO_TRADES, Reorderer
@@ -195,6 +195,11 @@ class Engine:
             return None
         status = status_of(instrument.settings.calendar, latest.progress, latest.last_trade_ns)
         return pack_term_structure(status, latest.end_ns, instrument.seconds_per_year, latest.term_structure)
+
+    def forecast_state(self, symbol: str) -> ForecastState | None:
+        """Its forecasts for any horizon from any later time; None before the first estimate."""
+        stored = self.outlook(symbol)
+        return None if stored is None else ForecastState.read(stored, symbol)
 
     def calibration(self, symbol: str) -> dict[str, Any]:
         """Settings that start this instrument warm. Empty if it has not itself finished warming."""
