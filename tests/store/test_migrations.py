@@ -49,6 +49,7 @@ def test_log_records_are_migrated_to_a_wider_record(monkeypatch):
     later = Format("T", "log entry", formats.Ticks, 2, older={1: Migration(formats.Ticks, widen)})
     monkeypatch.setattr(formats, "TICKS", later)
     monkeypatch.setattr(formats, "RECORD", wider)
+    monkeypatch.setattr(formats, "_KIND_BYTES", slice(36, None, wider.itemsize))
     assert formats.decode_entry(stored, "A").records.tolist() == [(*row, 0) for row in ticks.records.tolist()]
 
 

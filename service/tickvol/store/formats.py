@@ -19,7 +19,7 @@ from numpy.typing import NDArray
 from tickvol.core.batch import RECORD, Kind, TickBatch
 from tickvol.errors import StateError
 from tickvol.messages import InstrumentReport
-from tickvol.store.encoding import Columns, Format
+from tickvol.store.encoding import Columns, Format, Migration
 
 LARGEST_ENTRY_BYTES = 120_000
 """Of a stream's entry. glibc maps blocks from 128 KiB, and Valkey 9.1 can crash when such a node moves."""
@@ -122,6 +122,8 @@ ACTIVITY_ROW = ACTIVITY_COLUMNS.dtype
 # The sizes from which values are compressed are chosen, so that small ones cost no time.
 LAYOUT = Format("L", "layout", Layout)
 TICKS = Format("T", "log entry", Ticks, large=16_384)
+# The first release does not check kinds, so entries with quotes or bars have a version that it refuses.
+MIXED_TICKS = Format("T", "log entry", Ticks, 2, large=16_384, older={1: Migration(Ticks, lambda same: same)})
 COMMAND = Format("O", "log entry", Command)
 REPLY = Format("Y", "reply", Reply)
 INSTRUMENT = Format("I", "record", Instrument)
@@ -135,8 +137,14 @@ TEXT = Format("X", "note", str)
 PRESENCE = Format("P", "presence", Presence)
 
 
+_KIND_BYTES = slice(36, None, RECORD.itemsize)  # Derived from RECORD: the low byte of each record's kind.
+_FIRST_KINDS, _KINDS = bytes([Kind.TRADE, Kind.CLOCK, Kind.GAP]), bytes(Kind)
+
+
 def encode_ticks(batch: TickBatch) -> bytes:
-    return TICKS.encode(Ticks(batch.symbols, batch.records.tobytes()))
+    records = batch.records.tobytes()
+    mixed = records[_KIND_BYTES].translate(None, _FIRST_KINDS)
+    return (MIXED_TICKS if mixed else TICKS).encode(Ticks(batch.symbols, records))
 
 
 def decode_entry(data: bytes, owner: object) -> TickBatch | Command:
@@ -147,13 +155,14 @@ def decode_entry(data: bytes, owner: object) -> TickBatch | Command:
                 f"the stored log entry of {owner} has the command {command.action!r}, from a newer tickvol"
             )
         return command
-    ticks = TICKS.decode(data, owner)
+    ticks = (TICKS if data[1:2] == b"\1" else MIXED_TICKS).decode(data, owner)
     if len(ticks.records) % RECORD.itemsize:
         raise TICKS.damaged(owner, "it ends within a tick")
-    records = np.frombuffer(ticks.records, RECORD)
-    if (kind := records["kind"].max(initial=0)) > max(Kind):
-        raise StateError(f"the stored log entry of {owner} has a record of kind {kind}, from a newer tickvol")
-    return TickBatch(ticks.symbols, records)
+    if unknown := ticks.records[_KIND_BYTES].translate(None, _KINDS):
+        raise StateError(
+            f"the stored log entry of {owner} has a record of kind {unknown[0]}, from a newer tickvol"
+        )
+    return TickBatch(ticks.symbols, np.frombuffer(ticks.records, RECORD))
 
 
 def encode_activity(symbols: list[str], rows: NDArray[Any], gone: list[str]) -> bytes:

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from tickvol.core.batch import Kind, TickBatch
+from tickvol.core.batch import TickBatch, are_ticks
 from tickvol.settings import Settings
 from tickvol.store.connections.client import Client, Script, retry, together
 from tickvol.store.connections.connection import StoreError
@@ -109,7 +109,7 @@ class Admission:
 
     async def _new(self, batch: TickBatch, refused: Container[str] = ()) -> list[str]:
         """The symbols that need a place, and have not just been refused one. Only a trade needs one."""
-        traded = np.flatnonzero(np.bincount(batch.records["symbol"][batch.records["kind"] == Kind.TRADE]))
+        traded = np.flatnonzero(np.bincount(batch.records["symbol"][are_ticks(batch.records)]))
         new: list[str] = []
         async for numbers in _slices(traded.tolist()):
             names = map(batch.symbols.__getitem__, numbers)

@@ -7,7 +7,7 @@ import numpy as np
 from msgspec import Struct
 from numpy.typing import NDArray
 
-from tickvol.core.batch import Kind, TickBatch
+from tickvol.core.batch import TickBatch, are_ticks
 from tickvol.store.connections.client import Script, together
 from tickvol.store.formats import LARGEST_ENTRY_BYTES, encode_ticks
 from tickvol.store.log.admission import REFUSED, Admission
@@ -97,7 +97,7 @@ class Round:
         frames = self._frames
         while True:
             batch = self._batch if rows is None else select(self._batch, rows)
-            trades = np.count_nonzero(batch.records["kind"] == Kind.TRADE.value)
+            trades = np.count_nonzero(are_ticks(batch.records))
             arguments = [int(trades), *self._producers(frames, complete=complete), *_entries(batch)]
             result = await _append(self._writers[index], _APPEND, arguments, self._seconds)
             if type(result) is int:
