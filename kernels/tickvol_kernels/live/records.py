@@ -61,6 +61,9 @@ _FROM_SAMPLING = [
     ("gain", FLOAT),  # the share of a trade's move that the path follows at once
     ("grid", FLOAT),  # how far one step of the price grid moves the path
     ("to_rate", FLOAT),  # variance per second = to_rate e^x
+    # Any sampler may fill these two. The Gaussian filter learns by what factor `realised` is biased.
+    ("realised", FLOAT),  # the variance of `change` less jumps, measured within the bar, as by its range
+    ("freedom", FLOAT),  # its degrees of freedom: 1 for a squared return, and 0 if it was not measured
 ]
 # What the filters see: move ~ N(0, exposure e^x + noise). Bars are pooled until the move stands out from the
 # noise, so most of these are zero in a bar with no exposure.
@@ -129,6 +132,8 @@ EVENT = layout(
     ("bar_size", INT),
     ("previous_clock", INT),
     ("previous_bar_size", INT),
+    ("rate_before", FLOAT),  # variance per second
+    ("rate_after", FLOAT),
 )
 
 CURSOR = layout(
