@@ -110,6 +110,12 @@ def drop_move(state: Record) -> None:
 
 
 @lean_kernel
+def end_pooling(state: Record) -> None:
+    """Lets the next bar be a return, since moves have outgrown the noise."""
+    state.pool_target = 0.0
+
+
+@lean_kernel
 def change_clock(state: Record) -> None:
     """Empties the pool, whose lengths were in the old clock's units."""
     state.pool_move = state.pool_exposure = state.pool_seconds = state.pool_target = 0.0

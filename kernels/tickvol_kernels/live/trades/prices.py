@@ -4,7 +4,7 @@ The path is the Kalman filter of a random walk seen through bounce, m += gain (p
 steps are uncorrelated and have the walk's own variance. The gain is learnt by minimising (p − m)².
 """
 
-from tickvol_kernels.live.records import FLOAT, MEDIAN, NOISE, Record, clamp, layout
+from tickvol_kernels.live.records import FLOAT, INT, MEDIAN, NOISE, Record, clamp, layout
 from tickvol_kernels.numerics.jit import lean_kernel
 
 _APART = 5.0  # Tuned: a print this many usual moves from the median is replaced by the median.
@@ -15,6 +15,9 @@ _LARGEST_STEP = 0.05  # Chosen: one trade changes the gain by at most this share
 _LEAST_ERROR = 1e-14  # Derived: smaller errors in a log-price are rounding.
 _BOUNCE_MEMORY, _USUAL_BOUNCE_MEMORY = 2_000, 100_000  # Tuned, in trades.
 _RECENT = 4
+# Tuned: the path is left behind if the median is this many usual errors from it for so many trades in a row.
+_BEHIND, _TRADES_BEHIND = 6.0, 4
+_LARGEST_SQUARE = 16  # Chosen: an error teaches at most so many usual squares.
 
 # Every price here is a log-price.
 STATE = layout(
@@ -30,6 +33,10 @@ STATE = layout(
     ("usual_roll", FLOAT),  # the same with a longer memory
     ("last_seen", FLOAT),  # the last price, or the median that replaced it
     ("last_change", FLOAT),  # the change into it
+    ("usual_error", FLOAT),  # the mean square of a price less the filtered one
+    ("errors", INT),  # those behind that mean
+    ("behind", INT),  # trades in a row at which the path was far from the median
+    ("restarted_at", INT),  # the count of trades when it was last left behind
 )
 
 
@@ -79,12 +86,33 @@ def _track(state: Record, seen: float, trades: int, without: int) -> None:
 
 
 @lean_kernel
-def follow(state: Record, screen: Record, without: int) -> None:
-    """Moves both readings on by the price that the screen has just accepted."""
+def _is_left_behind(state: Record, seen: float) -> bool:
+    """Whether the price has moved off by more than bounce can explain, as when a peg breaks."""
+    known, square = state.errors > _PRIOR_TRADES, (seen - state.tracked) ** 2
+    far = known and state.gain < 1 and (state.median - state.tracked) ** 2 > _BEHIND**2 * state.usual_error
+    state.behind = state.behind + 1 if far else 0
+    if seen != state.last_seen:
+        state.errors += 1
+        square = min(square, _LARGEST_SQUARE * state.usual_error) if known else square
+        state.usual_error += (square - state.usual_error) / min(state.errors, _GAIN_MEMORY)
+    return state.behind >= _TRADES_BEHIND
+
+
+@lean_kernel
+def follow(state: Record, screen: Record, without: int) -> bool:
+    """Moves both readings on by the price that the screen has just accepted.
+
+    Returns whether the path was left behind. It then goes to the price, and its gain is learnt afresh.
+    """
     a, b, c, d, last = state.recent[0], state.recent[1], state.recent[2], state.recent[3], screen.log_price
     state.recent[0], state.recent[1], state.recent[2], state.recent[3] = b, c, d, last
     low, high = max(min(a, b), min(c, d)), min(max(a, b), max(c, d))
     state.median = last if without & MEDIAN else clamp(last, min(low, high), max(low, high))
     seen = last if (last - state.median) ** 2 <= _APART * _APART * screen.usual_square else state.median
+    left_behind = _is_left_behind(state, seen)
+    if left_behind:
+        state.tracked, state.tracking_gain, state.d_tracked = state.median, 1.0, 0.0
+        state.errors, state.behind, state.restarted_at = 0, 0, screen.accepted - 1
     _learn_bounce(state, seen, screen.accepted)
-    _track(state, seen, screen.accepted, without)
+    _track(state, seen, max(screen.accepted - state.restarted_at, 1), without)
+    return left_behind

@@ -19,6 +19,8 @@ from tickvol_kernels.numerics.jit import lean_kernel
 
 _FAR, _VERY_FAR = 8.0, 25.0  # Tuned, in usual moves.
 _PRINTS_TO_CONFIRM, _PRINTS_TO_CONFIRM_VERY_FAR = 4, 7  # Tuned: most runs of bad prints are shorter.
+# Tuned on SPY, whose stray runs last milliseconds. The count frees a feed whose stamps stand still.
+_SHORTEST_JUMP_NS, _MOST_PRINTS_HELD = SECOND // 5, 500
 _FIRST_GUESS = 2.5e-3**2  # Chosen: until prices have moved, 2% is far.
 _MEMORY, _WAIT_MEMORY = 32, 128  # Tuned, in price changes.
 _FAST_CHANGES = 6  # Chosen: the first guess must fade fast, so these first changes are not counted in memory.
@@ -214,6 +216,8 @@ def judge(state: Record, events: Records, cursor: Record, ts_ns: int, price: flo
         state.held_price, state.held_move = price, move
     state.held_before = move
     if state.held < (_PRINTS_TO_CONFIRM if sigmas < _VERY_FAR else _PRINTS_TO_CONFIRM_VERY_FAR):
+        return HELD
+    if ts_ns - state.held_ns < _SHORTEST_JUMP_NS and state.held < _MOST_PRINTS_HELD:
         return HELD
     if at_rival and state.held < state.patience and ts_ns - state.held_ns < _LONGEST_HOLD_NS:
         return HELD

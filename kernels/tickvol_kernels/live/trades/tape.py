@@ -20,7 +20,7 @@ from tickvol_kernels.live.records import (
     new_event,
 )
 from tickvol_kernels.live.trades import bars as sampling
-from tickvol_kernels.live.trades import ids, noise, order, prices, screen
+from tickvol_kernels.live.trades import ids, noise, order, prices, realised, screen
 from tickvol_kernels.numerics.jit import lean_kernel
 
 ROOM = 8 * order.MOST_WAITING  # More bars, and more events, than one record can give.
@@ -33,6 +33,7 @@ STATE = layout(
     ("bars", sampling.STATE),
     ("noise", noise.STATE),
     ("order", order.STATE),
+    ("realised", realised.STATE),
 )
 
 
@@ -41,6 +42,7 @@ def _close_bar(state: Record, bars: Records, events: Records, cursor: Record) ->
     bar = sampling.close(
         state.bars, state.screen, state.prices, state.noise.pool_target, bars, events, cursor
     )
+    realised.close(state.realised, bar)
     noise.pool(state.noise, bar, state.bars.fresh_trades > 1, state.screen.usual_square)
 
 
@@ -71,7 +73,10 @@ def _admit(state: Record, bars: Records, events: Records, cursor: Record) -> Non
     if state.bars.fresh_trades == 1 or verdict == screen.JUMPED:
         prices.restart(state.prices, state.screen.log_price)
     else:
-        prices.follow(state.prices, state.screen, cursor.without)
+        before = state.prices.path
+        if prices.follow(state.prices, state.screen, cursor.without):
+            noise.end_pooling(state.noise)
+        realised.add_step(state.realised, ts_ns, state.prices.path - before, state.prices.gain)
     if is_full:
         _close_bar(state, bars, events, cursor)
 
