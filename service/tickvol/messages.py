@@ -7,7 +7,16 @@ from typing import Any
 
 from msgspec import Struct, field
 
-__all__ = ["Estimate", "Event", "Forecast", "InstrumentReport", "Score", "StepForecast"]
+__all__ = [
+    "Estimate",
+    "Event",
+    "Forecast",
+    "InstrumentReport",
+    "Score",
+    "Series",
+    "SeriesRow",
+    "StepForecast",
+]
 
 
 class StepForecast(Struct, gc=False):
@@ -142,3 +151,37 @@ class InstrumentReport(Struct):
     settings: dict[str, Any] = field(default_factory=dict)
     parameters: dict[str, float | None] = field(default_factory=dict)
     scorecard: list[Score] = field(default_factory=list)
+
+
+class SeriesRow(Struct, gc=False):
+    """The last estimate that was known before `ts_ns`, and sums over the `seconds` up to it."""
+
+    ts_ns: int
+    price: float | None
+    vol: float | None
+    vol_lo: float | None
+    vol_hi: float | None
+    vol_30d: float | None
+    realised_variance: float | None
+    """Not annualised. Jumps are in it; bounce, prints that were set aside and moves across gaps are not."""
+    gap_variance: float | None
+    """The squared log-returns across the closures and other silences that ended in the span."""
+    bars: int | None
+    """How many bars ended in the span. With none, the estimate is an older one, and the sums are zero."""
+    seconds: int
+
+
+class Series(Struct):
+    """An instrument's rows by time, and how they differ from what was asked for."""
+
+    rows: list[SeriesRow]
+    every: str
+    cut_before_ns: int | None = None
+    """If earlier rows were asked for and are no longer kept, the first time that is."""
+    coarse_until_ns: int | None = None
+    """If minutes were asked for and are no longer kept, rows up to this time are every `coarse_every`."""
+    coarse_every: str | None = None
+    next_from_ns: int | None = None
+    """If the answer reached its limit, where the next one should start."""
+    notes: list[str] = field(default_factory=list)
+    """All of that in words. It is empty if the rows are just those asked for."""

@@ -6,7 +6,15 @@ from functools import cached_property
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import BeforeValidator, Field, SecretStr, ValidationError, field_validator, model_validator
+from pydantic import (
+    BeforeValidator,
+    Field,
+    SecretStr,
+    ValidationError,
+    ValidationInfo,
+    field_validator,
+    model_validator,
+)
 from pydantic_settings import (
     BaseSettings,
     EnvSettingsSource,
@@ -35,6 +43,7 @@ def _split_on(separator: str | None) -> BeforeValidator:
 _Tokens = Annotated[tuple[SecretStr, ...], NoDecode, _split_on(",")]
 _Names = Annotated[tuple[str, ...], NoDecode, _split_on(",")]
 _Count = Annotated[int, Field(ge=1, le=10**12)]
+_MOST_MINUTES = "92d"  # Chosen: a series' index of blocks is written again each minute, and is then 11 kB.
 
 
 class Settings(BaseSettings):
@@ -75,6 +84,9 @@ class Settings(BaseSettings):
     metric_symbols: Annotated[int, Field(ge=0)] = 1_000
     stale_after: str = "10s"
 
+    series_minutes: str = "7d"
+    series_hours: str = "366d"
+
     log_format: Literal["text", "json"] = "text"
     log_level: Literal["debug", "info", "warning", "error"] = "info"
 
@@ -82,6 +94,13 @@ class Settings(BaseSettings):
     @classmethod
     def _span(cls, text: str) -> str:
         parse_span(text)
+        return text
+
+    @field_validator("series_minutes", "series_hours")
+    @classmethod
+    def _retention(cls, text: str, info: ValidationInfo) -> str:
+        if parse_span(text) > parse_span(_MOST_MINUTES) and info.field_name == "series_minutes":
+            raise ValueError(f"minutes can be kept for at most {_MOST_MINUTES}: `tickvol record` keeps more")
         return text
 
     @field_validator("log_level", mode="before")

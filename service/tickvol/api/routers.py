@@ -7,7 +7,7 @@ from fastapi import APIRouter
 from tickvol.api import page
 from tickvol.api.context import Context
 from tickvol.api.ingest import routes as ticks
-from tickvol.api.rest import backup, estimates, history, instruments, operations
+from tickvol.api.rest import backup, estimates, history, instruments, operations, series
 
 RouterFactory = Callable[[Context], APIRouter]
 
@@ -19,6 +19,7 @@ API_ROLE: tuple[RouterFactory, ...] = (
     lambda context: ticks.routes(context.store, context.settings),
     estimates.routes,
     history.routes,
+    series.routes,
     instruments.routes,
     backup.routes,
     lambda context: page.routes(),

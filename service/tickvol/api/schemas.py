@@ -6,7 +6,7 @@ import msgspec
 from msgspec import Struct
 
 from tickvol.core.instruments import InstrumentSettings
-from tickvol.messages import Estimate, Event, Forecast, InstrumentReport
+from tickvol.messages import Estimate, Event, Forecast, InstrumentReport, Series
 
 
 class Tick(Struct):
@@ -82,7 +82,7 @@ class Problem(Struct):
     detail: str
 
 
-_TYPES = (Deleted, Ticks, Ack, Estimates, Forecast, History, Instruments, Instrument, Health, Problem)
+_TYPES = (Deleted, Ticks, Ack, Estimates, Forecast, History, Instruments, Instrument, Health, Problem, Series)
 _REFERENCE = "#/components/schemas/{name}"
 
 

@@ -19,7 +19,7 @@ from tickvol.engine.reorder import NO_TRADES, Reorderer
 from tickvol.engine.state import Array, Instrument, State
 from tickvol.errors import StateError
 from tickvol.messages import InstrumentReport, Score
-from tickvol_kernels.live import sequence, stages
+from tickvol_kernels.live import marks, sequence, stages
 from tickvol_kernels.live.forecast import stage as forecast
 from tickvol_kernels.live.trades import tape
 
@@ -171,6 +171,12 @@ class Engine:
         if self._reorderer.windows:
             self._reorderer.add_to_activity(rows, out)
         return out
+
+    def open_marks(self, symbols: Sequence[str]) -> tuple[list[int], list[Any]]:
+        """Each symbol's latest admitted stamp, and the sums of its last bar's minute and hour."""
+        arrays, rows = self._state.arrays, [self._rows[symbol] for symbol in symbols]
+        latest = stages.activity(arrays, rows)["latest_ts_ns"]
+        return latest.tolist(), marks.open_sums(arrays["marks"], rows).tolist()
 
     def report(self, symbol: str) -> InstrumentReport:
         """Its counts, settings, learnt parameters and scorecard."""

@@ -82,6 +82,11 @@ class Output:
         rows = (row for chunk in self._chunks for row in chunk.events)
         return [to_event(self._instruments[row["instrument"]], row) for row in rows]
 
+    def finished_marks(self) -> list[tuple[str, int, int, Any]]:
+        """Gives the rows of lasting series that it finished: each a `marks.ROW`, but with a symbol."""
+        rows = (row for chunk in self._chunks if chunk.marks is not None for row in chunk.marks.tolist())
+        return [(self._instruments[row].symbol, span, seq, sums) for row, span, seq, sums in rows]
+
     def messages(self) -> list[Estimate | Event]:
         """Gives the estimates and events in the order in which they are published."""
         messages: list[Estimate | Event] = []

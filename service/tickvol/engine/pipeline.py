@@ -11,7 +11,7 @@ import numpy as np
 from tickvol.core.calendars import open_seconds
 from tickvol.engine.cores import share_out
 from tickvol.engine.state import Array, Bank, Instrument, State, erase
-from tickvol_kernels.live import season, sequence
+from tickvol_kernels.live import marks, season, sequence
 from tickvol_kernels.live.factors import gaussian
 from tickvol_kernels.live.filters import particle
 from tickvol_kernels.live.filters.interface import carry_forward, choose_rows
@@ -34,6 +34,7 @@ class Chunk:
     filters: dict[str, Array]
     events: Array
     broken: list[int]  # rows of instruments whose numbers were not finite
+    marks: Array | None = None  # the rows of lasting series that its bars finished
 
 
 class Pipeline:
@@ -47,6 +48,7 @@ class Pipeline:
         self._bars = np.zeros(_CHUNK, BAR)
         self._events = np.zeros(3 * _CHUNK, EVENT)  # The particle filter can add two for each bar.
         self._trade_events = self._events[:_CHUNK]
+        self._marks = np.zeros(marks.ROWS_A_BAR * _CHUNK, marks.ROW)
         self._cursor = np.zeros(1, CURSOR)
         self._cursor["without"] = without
         self._bars_written, self._events_written = self._cursor["bars"], self._cursor["events"]
@@ -83,7 +85,10 @@ class Pipeline:
         particle.add_events(bars, chunk.filters["particle"], arrays["options"], self._events, self._cursor)
         if len(events := self._events[: self._events_written[0]]):
             chunk.events = self._without_closures(events[np.argsort(events["position"], kind="stable")])
-        if sequence.number(arrays["sequence"], chunk.results, chunk.events):
+        repeats = sequence.number(arrays["sequence"], chunk.results, chunk.events)
+        if finished := marks.add_bars(arrays["marks"], bars, chunk.results, self._marks):
+            chunk.marks = self._marks[:finished].copy()
+        if repeats:
             _drop_unnumbered(chunk)
         return chunk
 

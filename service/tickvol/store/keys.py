@@ -5,6 +5,7 @@ import itertools
 import zlib
 
 _SLOTS = 16_384  # Fixed by Redis Cluster.
+_SERIES_HASHES = 32  # Chosen: a cluster moves a key at one go, so none should be very large.
 
 
 def _slot(tag: str) -> int:
@@ -31,6 +32,16 @@ class ServiceKeys:
         return f"tickvol:{{service}}:flushed:{process}"
 
 
+class SeriesKeys:
+    """The hashes that hold lasting series. `prefix` must have the hash tag of `slot`."""
+
+    def __init__(self, prefix: str, slot: int) -> None:
+        self.slot, self.heads = slot, prefix
+
+    def blocks(self, owner: str) -> str:
+        return f"{self.heads}:{binascii.crc_hqx(owner.encode(), 0) % _SERIES_HASHES}"
+
+
 class PartitionKeys:
     def __init__(self, index: int, partitions: int) -> None:
         # The first tag that falls in this partition's share of the slots, so that shards get equal loads.
@@ -45,6 +56,7 @@ class PartitionKeys:
         self.activity = f"{prefix}:activity"  # list: a whole table, then changes to it
         self.counters = f"{prefix}:counters"
         self.feed = f"{prefix}:feed"  # sharded channel
+        self.series = SeriesKeys(f"{prefix}:series", self.slot)
         # Hashes by symbol.
         self.instruments = f"{prefix}:instruments"
         self.snapshots = f"{prefix}:snapshots"

@@ -102,7 +102,7 @@ class Worker:
             async with asyncio.timeout(_STATUS_SECONDS):  # One shard may be down.
                 await asyncio.gather(*map(look_at, set(range(len(self._partitions))) - unwanted))
         for partition in random.sample(free, min(count, len(free))):
-            runner = Runner(self._store, partition, self._settings.instrument_table, self._compiler)
+            runner = Runner(self._store, partition, self._settings, self._compiler)
             self._runners[runner] = asyncio.create_task(runner.run())
 
     def _clear_ended(self) -> None:

@@ -14,6 +14,7 @@ from tickvol.core.spans import SECOND
 from tickvol.store import Activity
 from tickvol.store.formats import ACTIVITY_ROW
 from tickvol.store.state.commit import Commit
+from tickvol.store.state.series import MINUTE_NS
 from tickvol.worker import pace
 
 GRACE_SECONDS = 0.25  # Chosen: how long a bar stays open past its feed's usual delay.
@@ -21,13 +22,16 @@ GRACE_SECONDS = 0.25  # Chosen: how long a bar stays open past its feed's usual 
 _FROM_ENGINE = ("seq", "ticks", "late", "duplicates", "outliers", "held", "usual_gap_seconds", "progress")
 _COUNTED = {"ticks": "ticks_processed", "late": "ticks_late", "duplicates": "ticks_duplicate"}
 # Not stored: when a CLOCK record is due, the time last asked for, and the oldest `seq` in history.
-_LOCAL = np.dtype([("due_ns", "i8"), ("asked_ns", "i8"), ("first_kept", "i8")])
+# Then the last minute for which its series was brought up to date by a trade, and by the wall clock.
+_LOCAL = np.dtype([(name, "i8") for name in ("due_ns", "asked_ns", "first_kept", "minute", "quiet_minute")])
 _NEW_ROW = np.zeros((), ACTIVITY_ROW)
 _NEW_ROW["usual_gap_seconds"] = _NEW_ROW["delay_seconds"] = np.nan
 _LEAST_PARTS = 128  # Chosen: a small table is written whole after about this many parts.
 _HISTORY_SLACK = 8  # Chosen: a history is trimmed once it is too long by one part in this many.
 _LEAST_HISTORY = 8  # Chosen: the messages that each instrument keeps, whatever the budget.
 _PART_WEIGHT = 32  # Tuned: a reader spends about as long on one more part as on this many rows.
+_QUIET_SECONDS = 2.0  # Chosen: how long a minute's row waits for a later trade, past its feed's usual delay.
+_MOST_QUIET = 500  # Chosen: the most such rows in one commit.
 
 
 class ActivityTable:
@@ -51,7 +55,7 @@ class ActivityTable:
         self.symbols.append(symbol)
         self.slots[symbol] = slot
         self.rows[slot] = astuple(activity) if activity else _NEW_ROW
-        self._local[slot], self._paces[slot] = (0, 0, 1), 0
+        self._local[slot], self._paces[slot] = (0, 0, 1, 0, 0), 0
 
     def remove(self, symbol: str, commit: Commit) -> None:
         self._observe()
@@ -116,6 +120,23 @@ class ActivityTable:
     def ask_again(self) -> None:
         """Makes `clock_records` give the due records again, after they could not be stored."""
         self._local["asked_ns"] = 0
+
+    def in_new_minute(self, slots: NDArray[np.intp], seen: NDArray[Any]) -> list[str]:
+        """Returns those instruments whose latest trade is not in the minute last given to `reach`."""
+        moved = slots[seen["latest_ts_ns"] // MINUTE_NS != self._local["minute"][slots]]
+        return [self.symbols[slot] for slot in moved.tolist()]
+
+    def reach(self, symbols: list[str], minutes: list[int]) -> None:
+        self._local["minute"][self.find(symbols)] = minutes
+
+    def quiet(self, now: float) -> tuple[list[str], list[int]]:
+        """Returns, once each, the live feeds that have begun a minute with no trade, and their times."""
+        rows, local = self.rows[: len(self.symbols)], self._local[: len(self.symbols)]
+        minutes = (now - _QUIET_SECONDS - rows["delay_seconds"]) * SECOND // MINUTE_NS  # NaN without a pace.
+        is_due = (minutes > np.maximum(local["minute"], local["quiet_minute"])) & (rows["failed"] == 0)
+        slots = np.flatnonzero(is_due)[:_MOST_QUIET]
+        local["quiet_minute"][slots] = minutes[slots]
+        return [self.symbols[slot] for slot in slots], (local["quiet_minute"][slots] * MINUTE_NS).tolist()
 
     def history_lengths(self) -> NDArray[np.int64]:
         count = len(self.symbols)

@@ -14,16 +14,19 @@ import numpy as np
 from msgspec.structs import replace
 
 from tickvol.core.batch import TickBatch
-from tickvol.core.instruments import InstrumentSettings, InstrumentTable
+from tickvol.core.instruments import InstrumentSettings
 from tickvol.engine import Engine, are_trades, flag_stamped_ahead
 from tickvol.errors import StateError, TickvolError
 from tickvol.messages import Estimate, Event, InstrumentReport
+from tickvol.settings import Settings
 from tickvol.store.formats import CHUNK, START, Instrument
 from tickvol.store.keys import PartitionKeys
 from tickvol.store.log.batches import merge, select
 from tickvol.store.state.commit import Commit
 from tickvol.store.state.partition import Entry
+from tickvol.store.state.series import Retention, SeriesWriter
 from tickvol.worker.activity import ActivityTable
+from tickvol.worker.series import InstrumentSeries
 from tickvol.worker.upkeep import ENTRY_WORK, MESSAGE_WORK, StaleReports, Unsaved
 
 log = logging.getLogger("tickvol.worker")
@@ -45,7 +48,7 @@ def flag_ahead(batch: TickBatch, entries: list[Entry]) -> TickBatch:
 class Instruments:
     """Runs one partition's engine, and gathers all that it changes into the next commit."""
 
-    def __init__(self, table: InstrumentTable, keys: PartitionKeys) -> None:
+    def __init__(self, settings: Settings, keys: PartitionKeys) -> None:
         self.engine = Engine()
         self.records: dict[str, Instrument] = {}
         self.successors: dict[str, str] = {}
@@ -55,6 +58,7 @@ class Instruments:
         self.faults: dict[str, str] = {}
         """Instruments that are set aside: their ticks are dropped, and their stored state is left alone."""
         self.activity = ActivityTable()
+        self.series = InstrumentSeries(SeriesWriter(keys.series, Retention.of(settings)))
         self.unsaved = Unsaved(keys.partitions)
         self.commit = Commit(keys)
         self.offset = self.committed = self.base = START
@@ -63,7 +67,7 @@ class Instruments:
         """Up to here in the log, symbols are run one at a time, to find one that made the engine raise."""
         self.messages: defaultdict[str, list[Estimate | Event]] = defaultdict(list)
         self.unregistered: list[str] = []
-        self._table = table
+        self._table = settings.instrument_table
         self._keys = keys
         self._consumed = 0
         self._next_warning = 0.0
@@ -126,6 +130,7 @@ class Instruments:
         for symbol in self.unregistered:
             self._register(symbol)
         self.unregistered = []
+        self.series.put_finished(self.commit, self.messages, self.estimates)
         work = self._publish()
         if self._entries:
             self._account(work)
@@ -134,6 +139,7 @@ class Instruments:
                 self.save(symbol)
             for symbol in self.reports.due():
                 self.report(symbol)
+        self.series.writer.write(self.commit)
         commit, self.commit = self.commit, Commit(self._keys)
         if self.offset != self.committed:
             commit.advance(self.offset, self._consumed)
@@ -142,6 +148,12 @@ class Instruments:
             commit.trim_log(base)
             self.base = base
         return commit
+
+    def end_quiet_minutes(self, now: float) -> None:
+        """Writes the last minute of each live feed that has had no trade since, by the store's clock."""
+        symbols, feed_ns = self.activity.quiet(now)
+        if symbols:
+            self.series.put_due(self.commit, self.engine, symbols, self.estimates, feed_ns)
 
     def save(self, symbol: str) -> None:
         """Adds an instrument's snapshot to the commit. Its messages must be in that or an earlier one."""
@@ -193,6 +205,7 @@ class Instruments:
         self.unsaved.discard(symbol)
         self.activity.remove(symbol, self.commit)
         self.commit.remove(symbol)
+        self.series.writer.remove(self.commit, symbol)
         self.successors[symbol] = epoch = new_epoch()
         self.commit.reset(symbol, epoch)
         self.commit.successor(symbol, epoch)
@@ -272,6 +285,7 @@ class Instruments:
         messages = self.messages
         for message in output.messages():
             messages[message.symbol].append(message)
+        self.series.keep(output)
         for symbol, reason in output.failures.items():
             log.error("The state of %r went bad, and it has started afresh: %s", symbol, reason)
             self.commit.counts["instrument_failures"] += 1
@@ -320,4 +334,6 @@ class Instruments:
             symbols, slots = list(compress(symbols, running)), slots[running]
         self.unsaved.add(symbols, self.committed, work + len(batch) + ENTRY_WORK * len(entries))
         if symbols:
-            self.activity.update(self.commit, symbols, slots, self.engine.activity(symbols))
+            self.activity.update(self.commit, symbols, slots, seen := self.engine.activity(symbols))
+            if due := self.activity.in_new_minute(slots, seen):
+                self.activity.reach(due, self.series.put_due(self.commit, self.engine, due, self.estimates))

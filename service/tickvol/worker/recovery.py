@@ -40,6 +40,8 @@ async def recover(partition: Partition, instruments: Instruments, compiler: Comp
     instruments.offset = instruments.committed = saved.offset
     instruments.base, instruments.estimates = saved.base, saved.estimates
     wanted = _read_records(saved, instruments)
+    for symbol in instruments.series.writer.load(saved.series) - instruments.records.keys():
+        instruments.series.writer.remove(instruments.commit, symbol)  # A version without series deleted it.
     await compiler.try_to_prepare(wanted.values())
     since = await _restore(partition, instruments, list(wanted))
     engine = instruments.engine

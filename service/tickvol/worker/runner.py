@@ -9,9 +9,9 @@ from itertools import islice
 from typing import Any, TypeVar
 
 from tickvol.core.batch import TickBatch
-from tickvol.core.instruments import InstrumentTable
 from tickvol.core.threads import to_completion
 from tickvol.errors import StateError
+from tickvol.settings import Settings
 from tickvol.store import Store
 from tickvol.store.connections.client import cancel
 from tickvol.store.formats import START, Command
@@ -43,18 +43,16 @@ class Stuck(Exception):
 class Runner:
     """Reads one partition's log, runs its engine and commits the results. Call `run` once."""
 
-    def __init__(
-        self, store: Store, partition: Partition, table: InstrumentTable, compiler: Compiler
-    ) -> None:
+    def __init__(self, store: Store, partition: Partition, settings: Settings, compiler: Compiler) -> None:
         self.partition = partition
-        self.instruments = Instruments(table, partition.keys)
+        self.instruments = Instruments(settings, partition.keys)
         self.history_length: int | None = None
         self.leaving = False
         self.activity = f"Partition {partition.index}"
         self._failures = 0
         self._in_thread = False
         self._store = store
-        self._table = table
+        self._settings = settings
         self._compiler = compiler
         self._backlog = Backlog()
         self._wake = asyncio.Event()
@@ -87,7 +85,7 @@ class Runner:
             if partition.writer.saw_loss:
                 self._memory = self._memory or self.instruments
             partition.writer.start_afresh()
-            self.instruments = Instruments(self._table, partition.keys)
+            self.instruments = Instruments(self._settings, partition.keys)
             self.instruments.careful_until = careful_until
             try:
                 await self._hold_lease()
@@ -170,6 +168,8 @@ class Runner:
             if (now := time.monotonic()) >= upkeep_at or now >= trim_at:
                 if now >= trim_at and self.history_length:
                     self.instruments.activity.trim_histories(self.instruments.commit, self.history_length)
+                if now >= trim_at and not self._backlog.entries:
+                    self.instruments.end_quiet_minutes(time.time() + self.partition.writer.clock_offset)
                 trim_at = now + _TRIM_SECONDS if now >= trim_at else trim_at
                 await self._commit()
                 upkeep_at = now + _TRIM_SECONDS

@@ -137,6 +137,10 @@ class Commit:
     def reply(self, request: str, reply: Reply) -> None:
         self._add("SET", self._keys.reply(request), formats.REPLY.encode(reply), "EX", _REPLY_SECONDS)
 
+    def field(self, key: str, field: str, value: bytes | None) -> None:
+        """Sets a field of any hash in the partition's slot, or deletes it if `value` is None."""
+        self._set(key, field, value)
+
     def finish(self) -> tuple[list[str], list[Any]]:
         """The keys and arguments of lua/commit.lua. The commands are packed into one argument."""
         for key, fields in self._fields.items():

@@ -54,6 +54,7 @@ class Saved:
     successors: dict[str, bytes]
     estimates: dict[str, bytes]
     activity: Mapping[str, Activity]
+    series: dict[str, bytes]
 
 
 class Partition:
@@ -108,10 +109,11 @@ class Partition:
         keys, table = self.keys, StoredActivity(self._client, self.keys)
         base, offset = await self._read("HMGET", keys.head, "base", "offset")
         await retry(table.refresh, faults=StoreError)
-        records, epochs, estimates = [
-            await self._hash(key) for key in (keys.instruments, keys.successors, keys.estimates)
+        records, epochs, estimates, series = [
+            await self._hash(key)
+            for key in (keys.instruments, keys.successors, keys.estimates, keys.series.heads)
         ]
-        return Saved(position(base), position(offset), records, epochs, estimates, table.rows)
+        return Saved(position(base), position(offset), records, epochs, estimates, table.rows, series)
 
     async def snapshots(self, symbols: list[str]) -> AsyncIterator[tuple[str, bytes | None]]:
         for start in range(0, len(symbols), _SNAPSHOTS_A_READ):

@@ -14,6 +14,7 @@ from tickvol.store.connections.client import Client, Script, together
 from tickvol.store.keys import PartitionKeys, partition_of
 from tickvol.store.state.activity import Activity, ActivityReader
 from tickvol.store.state.feed import Feed, Message, unpack
+from tickvol.store.state.series_reader import SeriesReader
 
 _T = TypeVar("_T")
 _HISTORY = Script("history", flags="no-writes")
@@ -103,6 +104,9 @@ class Reader:
         ]
         first_seq = formats.CHUNK.decode(first, symbol).seq if first else 0
         return History(formats.INSTRUMENT.decode(record, symbol).epoch, first_seq, last_seq, messages[:limit])
+
+    def series(self, symbol: str) -> SeriesReader:
+        return SeriesReader(self._client, self._home(symbol).series, symbol)
 
     def _home(self, symbol: str) -> PartitionKeys:
         return self._partitions[partition_of(symbol, len(self._partitions))]
