@@ -13,8 +13,8 @@ from scipy import optimize, special
 from tickvol_kernels.estimation.interface import Estimator, Fit
 from tickvol_kernels.estimation.moments import match, moment_starts, whitening
 from tickvol_kernels.filters.interface import Problem
-from tickvol_kernels.models.garch import MEAN_SIZE
 from tickvol_kernels.models.interface import Values
+from tickvol_kernels.models.shocks import MEAN_SIZE
 from tickvol_kernels.numerics.checks import Floats
 from tickvol_kernels.numerics.jit import lean_kernel
 

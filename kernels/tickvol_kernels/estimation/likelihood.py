@@ -1,8 +1,9 @@
 """Maximum likelihood for any model, with errors from the curvature or the sandwich."""
 
+import dataclasses
 import itertools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,7 +13,7 @@ from scipy import optimize
 from tickvol_kernels.estimation.interface import Fit
 from tickvol_kernels.estimation.space import Space
 from tickvol_kernels.filters.interface import Problem
-from tickvol_kernels.models.interface import Values
+from tickvol_kernels.models.interface import Parameter, Values
 from tickvol_kernels.numerics.checks import Floats
 
 Objective = Callable[[Floats], float]
@@ -20,6 +21,7 @@ Terms = Callable[[Values], Floats]
 
 _STOPPED_SHORT = "the search stopped short of a maximum: the model may not suit these returns"
 _WIDEST = 5.0  # In unbounded coordinates, a standard error that spans a bounded parameter's whole domain.
+_SCORE_STEP = 1e-3  # Chosen: the step of a score's finite difference, as a share of its axis's width.
 
 
 @dataclass(frozen=True)
@@ -44,6 +46,24 @@ class Maximum:
             "warnings": self.warnings,
         }
         return Fit(**(own | fields))
+
+
+def within(problem: Problem, limits: Mapping[str, tuple[float, float]]) -> Problem:
+    """The problem with narrower domains for the search, such as ones that depend on the returns' size."""
+    model = problem.model
+
+    def narrowed(each: Parameter) -> Parameter:
+        if each.name not in limits or each.name in problem.values:
+            return each
+        return dataclasses.replace(each, low=limits[each.name][0], high=limits[each.name][1])
+
+    def implied(names: tuple[str, ...]) -> tuple[Parameter, ...]:
+        return tuple(map(narrowed, model.implied(names))) if model.implied else ()
+
+    parameters = tuple(map(narrowed, model.parameters))
+    return dataclasses.replace(
+        problem, model=dataclasses.replace(model, parameters=parameters, implied=implied)
+    )
 
 
 def _objective(space: Space, log_densities: Terms) -> Objective:
@@ -90,6 +110,29 @@ def _climb(objective: Objective, start: Floats, widths: Floats, rough: bool) -> 
     return start + widths * found.x
 
 
+def _climb_whitened(space: Space, log_densities: Terms, start: Floats) -> Floats:
+    """Climbs along axes on which the returns' scores are uncorrelated, which straightens a narrow ridge."""
+    objective = _objective(space, log_densities)
+    top, widths = objective(start), _widths(objective, start, 0.5)
+    moves = np.diag(widths) * _SCORE_STEP
+    try:
+        terms = np.array([log_densities(space.values(each)) for each in (start, *(start + moves))])
+    except (ValueError, ArithmeticError):  # The start is at a limit.
+        return start
+    scores = np.nan_to_num(terms[1:] - terms[0], posinf=0, neginf=0) / _SCORE_STEP
+    sizes, directions = np.linalg.eigh(scores @ scores.T)
+    # No axis is longer than 1 in any coordinate, since a flat one would carry the search off.
+    axes = widths[:, None] * directions / np.sqrt(np.maximum(sizes, 1e-12))
+    axes /= np.maximum(np.abs(axes).max(axis=0), 1)
+    found = optimize.minimize(
+        lambda at: min(top - objective(start + axes @ at), 1e10),
+        np.zeros(len(start)),
+        method="BFGS",
+        options={"eps": 1e-5, "gtol": 3e-3, "maxiter": 100},
+    )
+    return start + axes @ found.x
+
+
 def _identified(space: Space, information: Floats, steps: Floats) -> list[int]:
     """The axes that the likelihood pins down, found by dropping the flattest until the rest curve down."""
     bounded = np.array([math.isfinite(min(-each.low, each.high)) for each in space.parameters])
@@ -114,11 +157,13 @@ def maximise(
     *,
     sandwich: bool = False,
     rough: bool = False,
+    correlated: bool = False,
 ) -> Maximum:
     """Climb from each start, and keep the best. The starts' names say which parameters are estimated.
 
     `log_densities` gives each return's term of the log-likelihood, and may raise ValueError where it has
     none. `rough` suits a simulated likelihood, which is continuous but has no useful small-scale slope.
+    `correlated` suits many parameters that stand in for each other.
     """
     space = Space(problem, starts[0])
     objective = _objective(space, log_densities)
@@ -126,6 +171,9 @@ def maximise(
     if not points:
         log_densities(space.values(space.point(starts[0])))  # Its own error is the more telling.
         raise ValueError(f"the likelihood of {problem.model.name} cannot be computed for these returns")
+    if correlated:
+        points = [max((_climb_whitened(space, log_densities, each) for each in points), key=objective)]
+        points = [_climb_whitened(space, log_densities, points[0])]
     widths = _widths(objective, max(points, key=objective), 0.5)
     point = max((_climb(objective, start, widths, rough) for start in points), key=objective)
     best = _assess(space, log_densities, point, sandwich=sandwich, rough=rough)

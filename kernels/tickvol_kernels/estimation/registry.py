@@ -15,7 +15,6 @@ from tickvol_kernels.filters.interface import Problem
 from tickvol_kernels.filters.registry import run_filter
 from tickvol_kernels.filters.standard import SV_MODELS
 from tickvol_kernels.models import find_model
-from tickvol_kernels.numerics.checks import checked_series
 
 _MODULES = ("emm", "garch", "gmm", "heston", "jump_trend", "sv_gibbs", "sv_likelihood", "sv_mcmc", "vasicek")
 ESTIMATORS = Catalogue[Estimator](__package__, _MODULES, "ESTIMATORS", "fits")
@@ -32,7 +31,8 @@ def checked_problem(
     fixed: Mapping[str, float] | None,
     elapsed: ArrayLike | None,
 ) -> Problem:
-    found, series = find_model(model), checked_series("returns", returns)
+    found = find_model(model)
+    series = found.checked_returns(returns)
     if len(series) < estimator.least_returns:
         raise ValueError(
             f"{len(series)} returns are too few: {estimator.method} needs at least {estimator.least_returns}"

@@ -27,7 +27,9 @@ class Space:
     def __init__(self, problem: Problem, names: Collection[str]) -> None:
         self._problem = problem
         free = set(names) - set(problem.values)
-        self.parameters = [each for each in problem.model.parameters if each.name in free]
+        self.parameters = [
+            each for each in problem.model.parameters_for([*names, *problem.values]) if each.name in free
+        ]
         self.names = [each.name for each in self.parameters]
         if not self.parameters:
             raise ValueError("every parameter is fixed, so there is nothing to fit")

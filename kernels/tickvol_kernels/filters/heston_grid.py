@@ -157,7 +157,7 @@ def _project(
         rng.standard_normal((2, paths, horizon)),
     )
     returns, later = draw_paths(values, start, spans_of(values, horizon, None), *noises)
-    return forecast_from_paths(returns, np.log(later))
+    return forecast_from_paths(returns, np.log(later), prices=True)
 
 
 def by_grid(problem: Problem, *, fineness: int = 1) -> FilterResult:

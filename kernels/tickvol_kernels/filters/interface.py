@@ -1,7 +1,7 @@
 """What a filter is given, and what it gives back."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -24,7 +24,8 @@ class Forecast:
     """Row h looks h + 1 steps past the last return.
 
     `log_variance` and its deviation are those of that step. `variance` (the expected square) and the
-    quantiles are those of the sum of all returns up to it.
+    quantiles are those of the sum of all returns up to it. `extra` holds the model's own columns.
+    Heston's models add `price_paths`: a row for each simulated future, as multiples of the last price.
     """
 
     log_variance: Floats
@@ -34,17 +35,22 @@ class Forecast:
     q05: Floats
     q95: Floats
     q99: Floats
+    extra: dict[str, np.ndarray] = field(default_factory=dict)
+    price_paths: Floats | None = field(default=None, repr=False)
 
     def columns(self) -> dict[str, np.ndarray]:
-        named = {each.name: getattr(self, each.name) for each in fields(self)}
-        return {"step": np.arange(1, len(self.variance) + 1), **named}
+        names = ("log_variance", "log_variance_sd", "variance", "q01", "q05", "q95", "q99")
+        named = {name: getattr(self, name) for name in names}
+        return {"step": np.arange(1, len(self.variance) + 1), **named, **self.extra}
 
 
-def forecast_from_paths(returns: Floats, log_variance: Floats) -> Forecast:
-    """Summarise simulated futures, given a row a path."""
+def forecast_from_paths(returns: Floats, log_variance: Floats, *, prices: bool = False) -> Forecast:
+    """Summarise simulated futures, given a row a path. With `prices`, keep the paths of these log-returns."""
     total = returns.cumsum(axis=1)
     quantiles = np.quantile(total, [0.01, 0.05, 0.95, 0.99], axis=0)
-    return Forecast(log_variance.mean(axis=0), log_variance.std(axis=0), (total**2).mean(axis=0), *quantiles)
+    moments = log_variance.mean(axis=0), log_variance.std(axis=0), (total**2).mean(axis=0)
+    q01, q05, q95, q99 = quantiles
+    return Forecast(*moments, q01, q05, q95, q99, price_paths=np.exp(total) if prices else None)
 
 
 @dataclass(frozen=True)

@@ -194,7 +194,7 @@ class Heston(Learner):
         returns, variances = draw_paths(
             values, start, spans, *self._noises(values, chosen, memory, horizon, rng)
         )
-        return forecast_from_paths(returns, np.log(variances))
+        return forecast_from_paths(returns, np.log(variances), prices=True)
 
 
 class FractionalHeston(Heston):

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from tickvol_kernels.filters.catalogue import Catalogue
 from tickvol_kernels.filters.interface import Filter, FilterResult, Forecast, Problem, Smoothed
 from tickvol_kernels.models import find_model
-from tickvol_kernels.numerics.checks import checked_count, checked_series
+from tickvol_kernels.numerics.checks import checked_count
 
 _Result = TypeVar("_Result", FilterResult, Forecast, Smoothed)
 
@@ -49,7 +49,7 @@ def _problem(
 ) -> Problem:
     found = find_model(model)
     values = found.values(parameters, partial=chosen.learns)
-    series = checked_series("returns", returns)
+    series = found.checked_returns(returns)
     return Problem(found, values, series, found.checked_elapsed(elapsed, len(series)))
 
 

@@ -10,10 +10,7 @@ from tickvol_kernels.models.interface import Model, Simulation
 from tickvol_kernels.numerics.checks import checked_choice, checked_count, checked_seed
 
 MODELS: dict[str, Model] = {
-    "egarch": garch.EGARCH,
     "fractional-heston": heston.FRACTIONAL_HESTON,
-    "garch": garch.GARCH,
-    "gjr": garch.GJR,
     "heston": heston.HESTON,
     "jpr": log_variance.JPR,
     "jump-trend": jump_trend.MODEL,
@@ -23,11 +20,12 @@ MODELS: dict[str, Model] = {
     "svlj": log_variance.SVLJ,
     "vasicek": vasicek.MODEL,
     "wcsvl": log_variance.WCSVL,
+    **{each.name: each for each in garch.FAMILY},
 }
 
 
 def model_names() -> tuple[str, ...]:
-    return tuple(MODELS)
+    return tuple(sorted(MODELS))
 
 
 def find_model(name: str) -> Model:

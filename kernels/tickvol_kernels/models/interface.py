@@ -1,7 +1,7 @@
 """What a model is: named parameters with their domains, and a simulator."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, field
 from typing import Literal
 
@@ -11,6 +11,8 @@ from numpy.typing import ArrayLike
 from tickvol_kernels.numerics.checks import Floats, checked_series
 
 Values = dict[str, float]
+
+MOST_SERIES = 50  # Chosen: a step's cost grows with the cube of their number.
 
 
 @dataclass(frozen=True)
@@ -56,14 +58,20 @@ class Parameter:
 
 @dataclass(frozen=True)
 class Simulation:
-    """Simulated returns, the true log-variance behind each, and whatever else the model draws."""
+    """Simulated returns, the true log-variance behind each, and whatever else the model draws.
+
+    The returns of several series have a column each, and their `log_variance` is that of their average.
+    """
 
     returns: Floats
     log_variance: Floats
     extra: dict[str, np.ndarray] = field(default_factory=dict)
 
     def columns(self) -> dict[str, np.ndarray]:
-        return {"return": self.returns, "log_variance": self.log_variance, **self.extra}
+        returns = {"return": self.returns}
+        if self.returns.ndim == 2:
+            returns = {f"return_{number}": each for number, each in enumerate(self.returns.T, 1)}
+        return {**returns, "log_variance": self.log_variance, **self.extra}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -75,10 +83,30 @@ class Model:
     default_method: str
     elapsed: Literal["refused", "optional", "required"] = "refused"
     check: Callable[[Values], None] | None = None  # Constraints that join several parameters.
+    # The further parameters that some names imply: those of more lags, or of each of several series.
+    implied: Callable[[tuple[str, ...]], tuple[Parameter, ...]] | None = None
+    joint: bool = False  # Whether it describes several series, whose returns have a column each.
+
+    def parameters_for(self, names: Collection[str]) -> tuple[Parameter, ...]:
+        """The parameters of the model whose size suits these names."""
+        return self.parameters + (self.implied(tuple(names)) if self.implied else ())
+
+    def checked_returns(self, returns: ArrayLike) -> Floats:
+        if not self.joint:
+            return checked_series("returns", returns)
+        table = np.asarray(returns)
+        if table.ndim != 2 or not 2 <= table.shape[1] <= MOST_SERIES:
+            raise ValueError(
+                f"{self.name} needs a column of returns for each of 2 to {MOST_SERIES} series, "
+                f"not an array of shape {table.shape}"
+            )
+        return np.column_stack(
+            [checked_series(f"returns of series {number}", each) for number, each in enumerate(table.T, 1)]
+        )
 
     def values(self, given: Mapping[str, float] | None, *, partial: bool = False) -> Values:
         """Validate parameters and add defaults. With `partial`, some may be left out, to be learnt."""
-        known = {parameter.name: parameter for parameter in self.parameters}
+        known = {parameter.name: parameter for parameter in self.parameters_for(given or ())}
         defaults = {name: each.default for name, each in known.items() if each.default is not None}
         chosen = defaults | dict(given or {})
         if unknown := [name for name in chosen if name not in known]:

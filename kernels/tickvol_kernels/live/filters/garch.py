@@ -10,6 +10,7 @@ recursive quasi-maximum likelihood. A return that is partly noise moves the vari
 """
 
 import math
+from typing import NamedTuple
 
 from tickvol_kernels.live.filters.interface import Clouds, LiveFilter, Rows
 from tickvol_kernels.live.records import (
@@ -25,7 +26,7 @@ from tickvol_kernels.live.records import (
     clamp,
     layout,
 )
-from tickvol_kernels.models.garch import MEAN_SIZE, Recursion, next_variance
+from tickvol_kernels.models.shocks import MEAN_SIZE
 from tickvol_kernels.numerics.jit import lean_kernel
 
 GARCH, GJR, EGARCH = range(3)
@@ -64,6 +65,23 @@ STATE = layout(
     ("covariance", FLOAT, (_PARAMETERS, _PARAMETERS)),  # of the parameters
     ("slopes", FLOAT, (_PARAMETERS,)),  # of ln h, by each parameter
 )
+
+
+class Recursion(NamedTuple):
+    omega: float
+    alpha: float
+    gamma: float
+    beta: float
+    exponential: bool
+
+
+@lean_kernel
+def next_variance(recursion: Recursion, variance: float, z: float) -> float:
+    """One step of the order (1,1) model."""
+    omega, alpha, gamma, beta, exponential = recursion
+    if exponential:
+        return math.exp(omega + alpha * (abs(z) - MEAN_SIZE) + gamma * z + beta * math.log(variance))
+    return omega + ((alpha + gamma * (z < 0)) * z * z + beta) * variance
 
 
 @lean_kernel
