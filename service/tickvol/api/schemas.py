@@ -50,6 +50,10 @@ class History(Struct):
     first_seq: int
     last_seq: int
     messages: list[Estimate | Event]
+    first_ts_ns: int | msgspec.UnsetType | None = msgspec.UNSET
+    """With `from` or `to`: the time of the oldest message that is held."""
+    next_after: int | msgspec.UnsetType | None = msgspec.UNSET
+    """With `from` or `to`: if the limit left later messages out, the `after` that gives them."""
 
 
 class InstrumentSummary(Struct):

@@ -20,6 +20,7 @@ _COMMANDS = {
     "filter": "filter",
     "fit": "fit",
     "leverage": "leverage",
+    "record": "record",
     "replay": "replay",
     "restore": "restore",
     "send": "send",

@@ -3,6 +3,7 @@
 import math
 import weakref
 from collections.abc import Iterable, Mapping
+from datetime import datetime
 from typing import Any, Self
 from urllib.parse import quote
 
@@ -14,7 +15,9 @@ from tickvol.client.publisher import AsyncPublisher
 from tickvol.client.subscription import AsyncSubscription, Mode, symbol_list
 from tickvol.client.types import Cursor, Refused
 from tickvol.errors import TickvolError
-from tickvol.messages import Estimate, Event, Forecast, InstrumentReport
+from tickvol.messages import Estimate, Event, Forecast, InstrumentReport, Series
+
+Time = datetime | str | int | float
 
 
 class AsyncClient:
@@ -77,13 +80,58 @@ class AsyncClient:
         return None if answer["ts_ns"] is None else msgspec.convert(answer, Forecast)
 
     async def history(
-        self, symbol: str, *, after: int | None = None, limit: int | None = None, last: int | None = None
+        self,
+        symbol: str,
+        *,
+        after: int | None = None,
+        limit: int | None = None,
+        last: int | None = None,
+        start: Time | None = None,
+        end: Time | None = None,
     ) -> list[Estimate | Event]:
-        """One page of estimates and events, oldest first: those numbered above `after`, or the `last` few."""
-        query = {"after": after, "limit": limit, "last": last}
+        """One page of estimates and events, oldest first: those numbered above `after`, or the `last` few.
+
+        `start` and `end` keep those stamped between them. With no `limit` or `last`, all such pages are read.
+        """
+        query = {"after": after, "limit": limit, "last": last, "from": _time(start), "to": _time(end)}
         answer = await self._endpoint.request("GET", _path("history", symbol), query)
-        known = [fields for fields in answer["messages"] if fields["type"] in ("estimate", "event")]
+        messages, epoch = answer["messages"], answer.get("epoch")
+        while limit is None and (after := answer.get("next_after")):
+            answer = await self._endpoint.request("GET", _path("history", symbol), query | {"after": after})
+            if answer["epoch"] != epoch:
+                raise TickvolError(f"{symbol!r} got a new epoch while its history was being read")
+            messages += answer["messages"]
+        known = [fields for fields in messages if fields["type"] in ("estimate", "event")]
         return msgspec.convert(known, list[Estimate | Event])
+
+    async def series(
+        self,
+        symbol: str,
+        *,
+        start: Time | None = None,
+        end: Time | None = None,
+        every: str = "1m",
+        limit: int = 1_000_000,
+    ) -> Series:
+        """A row at each multiple of `every`, from `start` to `end`. `notes` says what was cut or coarsened.
+
+        A time is a datetime with a time zone, RFC 3339 text or an epoch.
+        """
+        return msgspec.convert(await self._series(_path("series", symbol), start, end, every, limit), Series)
+
+    async def _series(self, path: str, start: Time | None, end: Time | None, every: str, limit: int) -> Any:
+        """Reads pages of a series up to `limit` rows, and joins them."""
+        query = {"from": _time(start), "to": _time(end), "every": every, "limit": limit}
+        whole = await self._endpoint.request("GET", path, query)
+        while whole["next_from_ns"] and len(whole["rows"]) < limit:
+            query |= {"from": whole["next_from_ns"], "limit": limit - len(whole["rows"])}
+            page = await self._endpoint.request("GET", path, query)
+            whole["rows"] += page.pop("rows")
+            whole["notes"] = list(
+                dict.fromkeys(whole["notes"][:-1] + page.pop("notes"))
+            )  # The limit's is last.
+            whole |= {name: value for name, value in page.items() if value or name == "next_from_ns"}
+        return whole
 
     async def instruments(self) -> list[InstrumentReport]:
         answer = await self._endpoint.request("GET", "/v1/instruments")
@@ -117,6 +165,14 @@ class AsyncClient:
 
 def _path(route: str, symbol: str) -> str:
     return f"/v1/{route}/{quote(symbol, safe='').replace('.', '%2E')}"  # A bare `..` would be a step up.
+
+
+def _time(time: Time | None) -> str | None:
+    if not isinstance(time, datetime):
+        return None if time is None else str(time)
+    if time.utcoffset() is None:
+        raise TickvolError(f"the time {time} has no time zone: give it one, such as tzinfo=UTC")
+    return time.isoformat()
 
 
 def _estimate(fields: dict[str, Any]) -> Estimate | None:

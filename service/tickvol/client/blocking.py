@@ -114,6 +114,7 @@ class Client(_Blocking[AsyncClient]):
     estimates = _blocking(AsyncClient.estimates)
     forecast = _blocking(AsyncClient.forecast)
     history = _blocking(AsyncClient.history)
+    series = _blocking(AsyncClient.series)
     instruments = _blocking(AsyncClient.instruments)
     instrument = _blocking(AsyncClient.instrument)
     configure = _blocking(AsyncClient.configure)

@@ -104,7 +104,7 @@ class SeriesRequest(NamedTuple):
                 f"coarsened: minutes up to {until} are no longer kept, so rows there are every {every}"
             )
         if series.next_ns:
-            notes.append(f"cut: the limit is {self.limit} rows, so ask again from {_written(series.next_ns)}")
+            notes.append(f"cut: the limit on rows was reached, so ask again from {_written(series.next_ns)}")
         return notes
 
 

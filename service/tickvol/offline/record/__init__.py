@@ -1,0 +1,1 @@
+"""`tickvol record`: a service's messages, kept as Parquet files."""
