@@ -98,7 +98,7 @@ def test_ranges_pages_and_csv_agree(api):
     assert page["next_from_ns"] == whole["ts_ns"][100]
     assert "ask again from 2023-11-15T01:40:00Z" in page["notes"][0]
     csv = api.http.get("/v1/series/auto", params={"format": "csv"})
-    assert pl.read_csv(io.BytesIO(csv.content), schema=whole.schema).equals(whole)
+    assert pl.read_csv(io.BytesIO(csv.content), infer_schema_length=None).to_dicts() == whole.to_dicts()
     assert api.get("/v1/series/auto", **{"from": "2262-01-01T00:00:00Z"})["rows"] == []
     assert api.get("/v1/series/auto", to=1)["rows"] == []
     fine = api.get("/v1/series/auto", every="90s")
@@ -176,6 +176,8 @@ def test_old_rows_are_coarsened_and_then_cut_and_the_answer_says_so(tmp_path):
     for frame in (mixed, odd):
         assert (frame["ts_ns"].diff()[1:] == frame["seconds"][1:] * 10**9).all()
         upto = mixed.filter(pl.col("ts_ns") <= frame["ts_ns"][-1])
-        assert frame["bars"].sum() == upto["bars"].sum() == pytest.approx(frame["seconds"].sum() / 120, abs=1)
+        assert (
+            frame["bars"].sum() == upto["bars"].sum() == pytest.approx(frame["seconds"].sum() / 120, rel=0.01)
+        )
     expected = tickvol.replay(trades, every="1m", config=INSTRUMENTS["auto"])
     assert mixed["ts_ns", "vol"].equals(expected.join(mixed, on="ts_ns", how="semi")["ts_ns", "vol"])

@@ -19,7 +19,9 @@ from tests.support.in_process import (
 )
 from tests.worker.test_recovery import KEYS, crashing_worker, epochs
 from tickvol.core.batch import TickBatch
+from tickvol.core.instruments import InstrumentTable
 from tickvol.engine import Engine
+from tickvol.messages import Event
 from tickvol.settings import Settings
 from tickvol.store import Store
 from tickvol.worker.instruments import Instruments
@@ -116,6 +118,31 @@ async def test_bars_that_a_replay_has_yet_to_close_are_not_published_again(tmp_p
     ticks = market("A", 400, step_ns=10**8)
     _, after = await killed_and_changed(tmp_path, ticks, clock(name), clock(name, reorder_window="3s"))
     assert stamps(after) == stamps(undisturbed(ticks, clock(name, reorder_window="3s"))["A"])
+
+
+def outliers(messages):
+    return [message["price"] for message in messages if message.get("cause") == "price"]
+
+
+async def test_events_that_a_replay_has_yet_to_reach_are_not_published_again(tmp_path):
+    ticks = market("A", 400, step_ns=10**8)
+    ticks.records["price"][[180, 190, 210]] = 150, 160, 150
+    before, after = await killed_and_changed(
+        tmp_path, ticks, clock("time:1s"), clock("time:1s", reorder_window="3s")
+    )
+    assert (outliers(before), outliers(after)) == ([150, 160], [150, 160, 150])
+
+
+def test_a_verdict_that_a_replay_reaches_with_a_later_trade_is_not_published_again():
+    ticks, engine = market("A", 400), Engine(InstrumentTable(clock("ticks:10")))
+    ticks.records["price"][[200, 300]] = 150
+    engine.process(part(ticks, 0, 201))
+    published = engine.activity(["A"])[0]
+    published["held"] = 0  # The earlier method set the print aside at once.
+    event = Event("A", "", 0, int(ticks.records["ts_ns"][200]), "outlier", "price", 150.0)
+    engine.carry_on("A", published, 0, [event])
+    events = [each for each in engine.process(part(ticks, 201, 400)).events() if each.cause == "price"]
+    assert [each.ts_ns for each in events] == [ticks.records["ts_ns"][301]]
 
 
 async def test_ticks_missing_from_the_replay_change_the_epoch(tmp_path):

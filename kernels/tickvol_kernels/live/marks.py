@@ -22,8 +22,12 @@ _SUMS = layout(
     ("gap_variance", FLOAT),  # the sum of squared log-returns across closures and lost feeds
     ("bars", FLOAT),  # how many were summed; NaN, like the sums, if some were missed
 )
-# For each span: the mark of the last bar, and the mark before it, which a refuted leap may go back to.
-STATE = layout(("open", _SUMS, (len(SPANS_NS),)), ("earlier", _SUMS, (len(SPANS_NS),)))
+# Each field has a record for each span. A refuted leap may go back to either of the last two.
+STATE = layout(
+    ("open", _SUMS, (len(SPANS_NS),)),  # the mark of the last bar
+    ("earlier", _SUMS, (len(SPANS_NS),)),  # the one that was open before it
+    ("before_skip", _SUMS, (len(SPANS_NS),)),  # the last one that was followed by a mark with no bar
+)
 ROW = layout(
     ("instrument", INT),
     ("span", INT),  # its place in SPANS_NS
@@ -65,7 +69,7 @@ def add_bars(states: Records, bars: Records, results: Records, rows: Records) ->
         bar, seq = bars[i], results[i].seq
         state = states[bar.instrument]
         for span in range(len(SPANS_NS) if seq else 0):
-            sums, earlier = state.open[span], state.earlier[span]
+            sums, earlier, before_skip = state.open[span], state.earlier[span], state.before_skip[span]
             mark_ns = _first_mark_ns(bar.end_ns, bar.last_trade_ns, SPANS_NS[span])
             if not sums.mark_ns and bar.step > 1:  # It was restored from a version without this stage.
                 _set(sums, mark_ns, 0, math.nan, math.nan, math.nan)
@@ -80,11 +84,14 @@ def add_bars(states: Records, bars: Records, results: Records, rows: Records) ->
                 _copy(sums, _label(rows[count], bar.instrument, span, seq))
                 count += 1
                 _copy(sums, earlier)
+                if mark_ns > sums.mark_ns + SPANS_NS[span]:
+                    _copy(sums, before_skip)
                 _set(sums, mark_ns, 0, 0.0, 0.0, 0.0)
-            elif mark_ns == earlier.mark_ns and mark_ns < sums.mark_ns:
-                _set(sums, mark_ns, 1, earlier.variance, earlier.gap_variance, earlier.bars)
             elif mark_ns < sums.mark_ns:
                 _set(sums, mark_ns, 1, 0.0, 0.0, 0.0)
+                for kept in (before_skip, earlier):
+                    if kept.mark_ns == mark_ns:
+                        _set(sums, mark_ns, 1, kept.variance, kept.gap_variance, kept.bars)
             sums.variance += bar.change**2
             sums.gap_variance += bar.closed_return**2
             sums.bars += 1

@@ -18,7 +18,7 @@ from tickvol.engine.pipeline import Pipeline
 from tickvol.engine.reorder import NO_TRADES, Reorderer
 from tickvol.engine.state import Array, Instrument, State
 from tickvol.errors import StateError
-from tickvol.messages import InstrumentReport, Score
+from tickvol.messages import Event, InstrumentReport, Score
 from tickvol_kernels.live import marks, sequence, stages
 from tickvol_kernels.live.forecast import stage as forecast
 from tickvol_kernels.live.trades import tape
@@ -129,13 +129,21 @@ class Engine:
         self._instruments[row] = replace(self._instruments[row], epoch=epoch)
         sequence.resume(self._state.arrays["sequence"][row], seq)
 
-    def carry_on(self, symbol: str, published: Any, published_ns: int) -> None:
+    def carry_on(self, symbol: str, published: Any, published_ns: int, events: Sequence[Event] = ()) -> None:
         """Takes up the `seq` and counts that were `published`, where a replay has led to others.
 
-        No estimate will be given for a bar that ends by `published_ns`.
+        No estimate will be given for a bar that ends by `published_ns`, and none of the latest published
+        `events` will be given again.
         """
         own = self._state.records(self._rows[symbol])
         sequence.resume(own["sequence"], published["seq"], published_ns)
+        # A replay that holds more trades has yet to decide on some that the published messages cover.
+        is_behind = self.activity([symbol])["held"][0] > published["held"]
+        reported_ns = max((each.ts_ns - (not is_behind) for each in events), default=0)
+        verdicts = [each for each in events if each.kind == "jump" or each.cause == "price"]
+        held = [each for each in verdicts[-1:] if is_behind and each.ts_ns > tape.accepted_ns(own["trades"])]
+        price, is_jump = (held[0].price or 0.0, held[0].kind == "jump") if held else (0.0, False)
+        sequence.leave_out_events(own["sequence"], reported_ns, price, is_jump)
         counts = (published[name] for name in ("late", "duplicates", "outliers"))
         tape.set_counts(own["trades"], own["ids"], *counts)
 

@@ -173,7 +173,8 @@ class Pipeline:
 
 
 def _drop_unnumbered(chunk: Chunk) -> None:
-    """Removes the results that were given no `seq`, and keeps the events in their places."""
+    """Removes the results and events that were given no `seq`, and keeps the rest in their places."""
+    chunk.events = chunk.events[chunk.events["seq"] > 0]
     kept = chunk.results["seq"] > 0
     chunk.events["position"] = np.append(0, kept.cumsum())[chunk.events["position"]]
     chunk.results, chunk.term_structures = chunk.results[kept], chunk.term_structures[kept]

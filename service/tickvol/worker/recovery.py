@@ -16,9 +16,11 @@ from tickvol.core.threads import to_completion
 from tickvol.engine.events import CLOCK_KINDS
 from tickvol.engine.forecasts import forecast
 from tickvol.errors import StateError, TickvolError
+from tickvol.messages import Event
 from tickvol.store import formats
 from tickvol.store.formats import START, Instrument, Position
 from tickvol.store.log.batches import merge, select
+from tickvol.store.state.feed import unpack
 from tickvol.store.state.partition import Entry, Partition, Saved
 from tickvol.worker.compiler import Compiler
 from tickvol.worker.instruments import Instruments, flag_ahead
@@ -27,6 +29,7 @@ log = logging.getLogger("tickvol.worker")
 
 _RESULTS = ("seq", "late", "duplicates", "outliers")  # The counts that depend on the method.
 _TICK_CLOCKS = ("ticks", "trade")
+_RECENT_MESSAGES = 128  # Chosen: how far back the events that a replay might repeat are looked for.
 
 
 async def recover(partition: Partition, instruments: Instruments, compiler: Compiler) -> dict[str, bool]:
@@ -53,7 +56,7 @@ async def recover(partition: Partition, instruments: Instruments, compiler: Comp
 
     unsettled = dict.fromkeys(_reconfigure(instruments, wanted), False)
     running = [symbol for symbol in wanted if symbol not in instruments.faults]
-    unsettled |= _reconcile(instruments, running, partition.index)
+    unsettled |= await _reconcile(instruments, running, partition)
     unsettled |= dict.fromkeys(was_failed.intersection(running), True)
     instruments.activity.write_whole(instruments.commit)
     return unsettled
@@ -135,7 +138,7 @@ def _replay(entries: list[Entry], since: dict[str, Position], instruments: Instr
         instruments.run(batch, lambda _: None, careful=entries[0].after < instruments.careful_until)
 
 
-def _reconcile(instruments: Instruments, symbols: list[str], partition: int) -> dict[str, bool]:
+async def _reconcile(instruments: Instruments, symbols: list[str], partition: Partition) -> dict[str, bool]:
     """Compares the replay with what was published. Returns the symbols that differ, and which lost data.
 
     Where the same ticks led to other results, the method or the settings have changed, and the engine is told
@@ -155,19 +158,20 @@ def _reconcile(instruments: Instruments, symbols: list[str], partition: int) -> 
             # That is not so of trades which were in published bars, and which the replay still holds.
             if until_ns and CLOCK_KINDS[seen["clock"]] in _TICK_CLOCKS and seen["held"] <= published["held"]:
                 until_ns -= 1
-            instruments.engine.carry_on(symbol, published, until_ns)
+            events = await _published_events(partition, symbol, int(published["seq"]))
+            instruments.engine.carry_on(symbol, published, until_ns, events)
             changed.append(symbol)
     if changed:
         log.warning(
             "%d instruments in partition %d, such as %r, carry on from what was last published: replaying "
             "the log led to other results, so the settings or the version changed after a crash",
-            *(len(changed), partition, changed[0]),
+            *(len(changed), partition.index, changed[0]),
         )
     if lost:
         log.error(
             "%d instruments in partition %d, such as %r, get new epochs: their snapshots and the log do not "
             "hold the ticks that were processed, so data is missing",
-            *(len(lost), partition, lost[0]),
+            *(len(lost), partition.index, lost[0]),
         )
     return dict.fromkeys(changed, False) | dict.fromkeys(lost, True)
 
@@ -178,6 +182,18 @@ def _published_ns(instruments: Instruments, symbol: str) -> int:
         chunk = formats.CHUNK.decode(instruments.estimates[symbol], symbol)
         return int(msgspec.json.decode(chunk.lines)["ts_ns"])
     return 0
+
+
+async def _published_events(partition: Partition, symbol: str, last_seq: int) -> list[Event]:
+    """Returns the events among an instrument's latest messages, as far as they can be read."""
+    events = []
+    for data in await partition.history(symbol, last_seq - _RECENT_MESSAGES):
+        with suppress(StateError, msgspec.DecodeError):
+            messages = unpack(formats.CHUNK.decode(data, symbol))
+            events += [
+                msgspec.json.decode(each.text, type=Event) for each in messages if each.kind == "event"
+            ]
+    return events
 
 
 def _is_behind(instruments: Instruments, symbol: str) -> bool:

@@ -173,6 +173,11 @@ def count(state: Record, id_state: Record, out: Record) -> None:
         out.due_ns = queue.waiting_ns[0]
 
 
+def accepted_ns(state: Record) -> int:
+    """The stamp of the last trade that passed the screen."""
+    return int(state["screen"]["accepted_ns"])
+
+
 def set_counts(state: Record, id_state: Record, late: int, duplicates: int, outliers: int) -> None:
     """Replaces the counts with those that were published."""
     state["order"]["late"], state["order"]["refuted"] = late, 0

@@ -12,6 +12,7 @@ from tickvol.core.spool import Records
 from tickvol.engine import STATUSES
 from tickvol.errors import TickvolError
 from tickvol.sources.files import Span
+from tickvol_kernels.live.marks import first_mark_ns
 
 WINDOW_ROWS = 2**17
 _MOST_ROWS = 50_000_000
@@ -36,8 +37,7 @@ class Marks:
 
     def assign(self, rows: Records) -> Records:
         """Stamps each estimate with the first mark that may use it, and drops those that none will."""
-        known_ns = np.maximum(rows["ts_ns"], rows["last_trade_ts_ns"] + 1)
-        marks = -(-known_ns // self._every_ns)
+        marks = first_mark_ns(rows["ts_ns"], rows["last_trade_ts_ns"], self._every_ns) // self._every_ns
         order = np.argsort(rows["symbol"], kind="stable")
         is_last = np.ones(len(rows), bool)
         is_last[:-1] = (np.diff(rows["symbol"][order]) != 0) | (np.diff(marks[order]) != 0)

@@ -121,6 +121,11 @@ class Partition:
             for pair in zip(some, await self._read("HMGET", self.keys.snapshots, *some), strict=True):
                 yield pair
 
+    async def history(self, symbol: str, after: int) -> list[bytes]:
+        """The encoded chunks that hold a symbol's messages after this `seq`."""
+        items = await self._read("XRANGE", self.keys.history(symbol), max(after, 0) + 1, "+")
+        return [fields[1] for _, fields in items]
+
     async def between(self, after: Position, last: Position) -> AsyncIterator[list[Entry]]:
         """Gives the log's entries after `after`, up to and including `last`."""
         while after < last:
