@@ -57,6 +57,21 @@ def effective_size(draws: Floats) -> float:
     return float(halves.size / max(steps_per_draw, 1 / math.log10(halves.size)))
 
 
+def geweke(draws: Floats) -> tuple[float, float]:
+    """Geweke's test that a chain's first tenth and last half have the same mean: z, and its p-value.
+
+    z is that of the worst chain, and the p-value allows for their number. Both parts take their error from
+    the last half, since a drift in the first would inflate its own error and so hide itself.
+    """
+    early, late = draws[:, : max(draws.shape[1] // 10, 1)], draws[:, draws.shape[1] // 2 :]
+    scores = []
+    for first, last in zip(early, late, strict=True):
+        variance = last.var(ddof=1) / effective_size(last[None]) * (1 + len(last) / len(first))
+        scores.append((first.mean() - last.mean()) / math.sqrt(variance) if variance > 0 else math.inf)
+    worst = float(max(scores, key=abs))
+    return worst, min(2 * len(draws) * float(special.ndtr(-abs(worst))), 1.0)
+
+
 def summarise_chains(draws: Mapping[str, Floats]) -> tuple[dict[str, Estimate], tuple[str, ...]]:
     """Posterior means, deviations and central intervals; and warnings if the chains have not mixed."""
     estimates, disagreeing, sparse = {}, [], []

@@ -2,12 +2,13 @@
 
 import math
 import warnings
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from tickvol_kernels.estimation.chains import geweke
 from tickvol_kernels.estimation.extras import research
 from tickvol_kernels.estimation.interface import Fit, plain
 from tickvol_kernels.estimation.text import aligned, number
@@ -34,20 +35,25 @@ class Outcome:
 
 @dataclass(frozen=True)
 class Diagnostics:
-    """`residuals` says what was tested. `figures` has their moments, and what else the filter allows."""
+    """`residuals` says what was tested. `figures` has their moments, and what else the filter allows.
+
+    `geweke` tests each parameter of a sampler's fit for chains that had not settled.
+    """
 
     residuals: str
     lags: int
     tests: dict[str, Outcome]
     figures: dict[str, float]
+    geweke: dict[str, Outcome] = field(default_factory=dict)
 
     def to_dict(self) -> dict[str, Any]:
         return plain(asdict(self))
 
     def summary(self) -> str:
         rows = [["", "statistic", "p-value", "at 1%"]]
-        for name, each in self.tests.items():
-            title, fault = _TESTS[name]
+        named = [(*_TESTS[name], each) for name, each in self.tests.items()]
+        named += [(f"Geweke, {name}", "a chain had not settled", each) for name, each in self.geweke.items()]
+        for title, fault, each in named:
             verdict = fault if each.p_value < 0.01 else "passes" if each.p_value >= 0.01 else "-"
             rows.append([title, number(each.statistic), number(each.p_value, ".3g"), verdict])
         figures = ", ".join(
@@ -87,7 +93,9 @@ def diagnose(
     from scipy import stats  # Slow to import, and needed nowhere else.
 
     tests = research("statsmodels.stats.diagnostic", "diagnostics")
+    settled = {}
     if isinstance(result, Fit):
+        settled = {name: Outcome(*geweke(each)) for name, each in result.draws.items()}
         result = result.run_filter()
     filtered = result if isinstance(result, FilterResult) else None
     kind, given = residuals_of(result) if isinstance(result, FilterResult) else ("the series", result)
@@ -116,4 +124,4 @@ def diagnose(
             raise ValueError("a true log-variance can only be compared with a filter's result")
         figures |= _state_figures(filtered, true_log_variance)
     outcomes = {name: Outcome(float(each[0]), float(each[1])) for name, each in found.items()}
-    return Diagnostics(kind, lags, outcomes, plain(figures))
+    return Diagnostics(kind, lags, outcomes, plain(figures), settled)

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy import special
+from scipy import fft, special
 
 from tickvol_kernels.estimation.diagnostics import Z90, residuals_of
 from tickvol_kernels.estimation.extras import research
@@ -19,6 +19,8 @@ if TYPE_CHECKING:
 
 _MOST_POINTS = 4000  # More would not show, and would slow drawing.
 _GREY = "0.55"
+_LAGS = 40  # Chosen: of an autocorrelation plot.
+_MOST_PAIRS = 10  # Chosen: the correlations that one panel can show.
 
 
 def new_figure(title: str, width: float, height: float) -> "Figure":
@@ -66,42 +68,82 @@ def _cusum(axes: Any, result: FilterResult) -> None:
     axes.legend(fontsize="small")
 
 
+def _autocorrelations(series: Floats) -> Floats:
+    """At lags from 1; zero for a constant series."""
+    centred = (series - series.mean()) / (np.ptp(series) or 1.0)
+    sums = fft.irfft(np.abs(fft.rfft(centred, 2 * len(series))) ** 2)[: min(_LAGS + 1, len(series))]
+    return sums[1:] / (sums[0] or 1.0)
+
+
+def _correlogram(axes: Any, series: Floats, name: str) -> None:
+    found, reach = _autocorrelations(series), special.ndtri(0.975) / np.sqrt(len(series))
+    axes.axhspan(-reach, reach, color=_GREY, alpha=0.25, linewidth=0)
+    axes.vlines(np.arange(1, len(found) + 1), 0, found)
+    axes.set(title=f"Autocorrelation of {name}", xlabel="lag")
+
+
+def _draw_state(axes: Any, result: FilterResult, smoothed: Smoothed | None) -> None:
+    states = [
+        (result, "filtered", "C0"),
+        *([(smoothed, "smoothed, which uses later returns", "C1")] if smoothed else []),
+    ]
+    if pairs := [name for name in result.extra if name.startswith("correlation_")]:
+        for name in pairs[:_MOST_PAIRS]:
+            _line(axes, result.extra[name], label=name)
+        axes.set(title="Predicted correlations" + f", the first {_MOST_PAIRS}" * (len(pairs) > _MOST_PAIRS))
+    elif "turbulent_probability" in result.extra:
+        for state, label, colour in states:
+            _line(axes, state.extra["turbulent_probability"], color=colour, label=label)
+        axes.set(title="Probability of the turbulent regime")
+    else:
+        name = (
+            "trend" if "trend" in result.extra else "log_variance"
+        )  # A model with a trend has one variance.
+        for state, label, colour in states:
+            _band(axes, state, name, label, colour)
+        axes.set(title=f"{name.replace('_', '-').capitalize()} and its 90% band")
+    axes.legend(fontsize="small")
+
+
 def _draw_filter(figure: Any, returns: Floats, result: FilterResult, smoothed: Smoothed | None) -> None:
-    axes = figure.subplot_mosaic([["returns"] * 3, ["state"] * 3, ["residuals", "quantiles", "cusum"]])
+    axes = figure.subplot_mosaic(
+        [["returns"] * 3, ["state"] * 3, ["residuals", "quantiles", "cusum"], ["before", "mean", "size"]]
+    )
     _line(axes["returns"], returns, color=_GREY, linewidth=0.5)
     for side in (1, -1):
         _line(axes["returns"], side * 2 * np.sqrt(result.predicted_variance), color="C0")
     axes["returns"].set(title="Returns, and two predicted deviations")
-    name = "trend" if "trend" in result.extra else "log_variance"  # A model with a trend has one variance.
-    _band(axes["state"], result, name, "filtered", "C0")
-    if smoothed:
-        _band(axes["state"], smoothed, name, "smoothed, which uses later returns", "C1")
-    axes["state"].set(title=f"{name.replace('_', '-').capitalize()} and its 90% band")
-    axes["state"].legend(fontsize="small")
+    _draw_state(axes["state"], result, smoothed)
     kind, residuals = residuals_of(result)
     _line(axes["residuals"], residuals, ".")
     axes["residuals"].set(title=kind.capitalize(), xlabel="return")
     _quantiles(axes["quantiles"], residuals)
     _cusum(axes["cusum"], result)
+    _correlogram(axes["before"], returns**2, "squared returns")
+    _correlogram(axes["mean"], residuals, "residuals")
+    _correlogram(axes["size"], residuals**2, "squared residuals")
 
 
 def _draw_posteriors(figure: Any, draws: dict[str, Floats]) -> None:
     figure.suptitle("Posteriors, in a colour for each chain")
-    columns = figure.subplots(2, len(draws), squeeze=False).T
-    for (name, chains), (density, trace) in zip(draws.items(), columns, strict=True):
+    columns = figure.subplots(3, len(draws), squeeze=False).T
+    for (name, chains), (density, trace, memory) in zip(draws.items(), columns, strict=True):
         edges = np.histogram_bin_edges(np.quantile(chains, [0.001, 0.999]), 40)
         for chain in chains:
             density.hist(chain, edges, histtype="step")
             _line(trace, chain, linewidth=0.3)
+            _line(memory, _autocorrelations(chain))
         density.set(title=name, yticks=[])
         density.locator_params("x", nbins=2)
         trace.set(xlabel="draw")
+        memory.set(xlabel="lag")
+    columns[0, -1].set(ylabel="autocorrelation")
 
 
 def plot(
     returns: ArrayLike, result: FilterResult | Fit, *, smoothed: Smoothed | None = None, title: str = ""
 ) -> "Figure":
-    """Draw the state and its band, the residuals, their QQ plot and CUSUM, and a fit's posteriors.
+    """Draw the state, the residuals, their QQ plot, CUSUM and autocorrelations, and a fit's posteriors.
 
     Gives a matplotlib figure, so it needs the `research` extra.
     """
@@ -109,10 +151,10 @@ def plot(
     if isinstance(result, Fit):
         title = title or f"{result.model} by {result.method}"
         draws, smoothed, result = result.draws, smoothed or result.path, result.run_filter()
-    series = checked_series("returns", returns)
+    series = checked_series("returns", result.extra.get("portfolio_return", returns))
     if len(series) != len(result.residual):
         raise ValueError(f"there are {len(series)} returns, but the result is of {len(result.residual)}")
-    figure = new_figure(title, 12, 12 if draws else 8)
+    figure = new_figure(title, 12, 15 if draws else 10)
     if draws:
         above, below = figure.subfigures(2, 1, height_ratios=[2, 1], squeeze=False).flat
         _draw_filter(above, series, result, smoothed)

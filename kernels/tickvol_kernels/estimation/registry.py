@@ -16,12 +16,26 @@ from tickvol_kernels.filters.registry import run_filter
 from tickvol_kernels.filters.standard import SV_MODELS
 from tickvol_kernels.models import find_model
 
-_MODULES = ("emm", "garch", "gmm", "heston", "jump_trend", "sv_gibbs", "sv_likelihood", "sv_mcmc", "vasicek")
+_MODULES = (
+    "covariance",
+    "emm",
+    "emm_snp",
+    "garch",
+    "gmm",
+    "heston",
+    "jump_trend",
+    "regimes",
+    "sv_gibbs",
+    "sv_likelihood",
+    "sv_mcmc",
+    "vasicek",
+)
 ESTIMATORS = Catalogue[Estimator](__package__, _MODULES, "ESTIMATORS", "fits")
 
 
 def find_estimator(model: str, method: str | None) -> Estimator:
-    return ESTIMATORS.find(model, method or ("mle" if "mle" in ESTIMATORS.methods_for(model) else "mcmc"))
+    usual = next(name for name in ("mle", "mcmc", "emm") if name in ESTIMATORS.methods_for(model))
+    return ESTIMATORS.find(model, method or usual)
 
 
 def checked_problem(

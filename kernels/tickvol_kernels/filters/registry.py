@@ -16,7 +16,9 @@ _Result = TypeVar("_Result", FilterResult, Forecast, Smoothed)
 _MOST_FORECAST_DRAWS = 20_000_000
 
 _MODULES = (
+    "ar_sv",
     "auxiliary",
+    "covariance",
     "gaussian",
     "grid",
     "heston_grid",
@@ -25,6 +27,7 @@ _MODULES = (
     "liu_west",
     "particle",
     "recursion",
+    "regimes",
     "unscented",
     "vasicek",
 )

@@ -5,11 +5,21 @@ from collections.abc import Mapping
 import numpy as np
 from numpy.typing import ArrayLike
 
-from tickvol_kernels.models import garch, heston, jump_trend, log_variance, vasicek
+from tickvol_kernels.models import (
+    ar_sv,
+    covariance,
+    garch,
+    heston,
+    jump_trend,
+    log_variance,
+    regimes,
+    vasicek,
+)
 from tickvol_kernels.models.interface import Model, Simulation
 from tickvol_kernels.numerics.checks import checked_choice, checked_count, checked_seed
 
 MODELS: dict[str, Model] = {
+    "ar-sv": ar_sv.MODEL,
     "fractional-heston": heston.FRACTIONAL_HESTON,
     "heston": heston.HESTON,
     "jpr": log_variance.JPR,
@@ -20,7 +30,7 @@ MODELS: dict[str, Model] = {
     "svlj": log_variance.SVLJ,
     "vasicek": vasicek.MODEL,
     "wcsvl": log_variance.WCSVL,
-    **{each.name: each for each in garch.FAMILY},
+    **{each.name: each for each in (*garch.FAMILY, regimes.HAAS, regimes.GRAY, *covariance.FAMILY)},
 }
 
 

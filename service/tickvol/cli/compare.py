@@ -41,7 +41,7 @@ def command(
     *,
     options: FileOptions,
 ) -> None:
-    """Fit several models to one series of returns, and rank them by Bayes factors or BIC."""
+    """Fit several models to the same returns, and rank them by Bayes factors or BIC."""
     from tickvol_kernels.estimation.compare import USUAL_MODELS, compare
 
     check_outputs([file], out)

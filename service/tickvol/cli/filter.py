@@ -1,8 +1,17 @@
+from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 
-from tickvol.cli.support.files import FileOptions, Out, ReturnFile, check_outputs, return_options, write_table
+from tickvol.cli.support.files import (
+    FileOptions,
+    Out,
+    ReturnFile,
+    check_outputs,
+    return_options,
+    table_name,
+    write_table,
+)
 from tickvol.cli.support.models import (
     ElapsedOption,
     ModelOption,
@@ -47,15 +56,27 @@ def command(
     ] = None,
     plot: Plot = None,
     out: Out = None,
+    price_paths: Annotated[
+        Path | None,
+        typer.Option(
+            metavar="FILE",
+            callback=table_name,
+            help="Heston models: write the forecast's simulated prices, as multiples of the last.",
+        ),
+    ] = None,
     *,
     options: FileOptions,
 ) -> None:
     """Estimate the log-variance at each return of a series, under a model with given or learnt parameters."""
+    import numpy as np
+
     import tickvol_kernels as kernels
     from tickvol_kernels.filters.registry import find_filter, find_smoother
     from tickvol_kernels.models import find_model
 
-    check_outputs([file], out, plot)
+    check_outputs([file], out, plot, price_paths)
+    if price_paths and (forecast is None or not model.endswith("heston")):
+        raise TickvolError("--price-paths needs --forecast STEPS and one of Heston's models")
     if forecast is not None and (smooth or plot):
         raise TickvolError("--forecast prints its own table: leave out --smooth and --plot")
     values = assignments(parameters)
@@ -65,7 +86,11 @@ def command(
         given: dict[str, Any] = {"model": model, "parameters": values, "method": name, "seed": seed, **chosen}
         given |= load_series(file, options, [model], elapsed)
         if forecast is not None:
-            write_table(kernels.run_forecast(horizon=forecast, **given).columns(), out)
+            ahead = kernels.run_forecast(horizon=forecast, **given)
+            write_table(ahead.columns(), out)
+            if price_paths and ahead.price_paths is not None:
+                path, step = np.indices(ahead.price_paths.shape).reshape(2, -1) + 1
+                write_table({"path": path, "step": step, "price": ahead.price_paths.ravel()}, price_paths)
             return
         smoothed = kernels.smooth(**given) if smooth else None
         result = kernels.run_filter(**given)

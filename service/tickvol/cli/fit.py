@@ -33,7 +33,9 @@ def command(
     model: ModelOption,
     method: Annotated[
         str | None,
-        typer.Option(metavar="NAME", help=f"{_fitting.METHODS} By default mle; for jump-trend, mcmc."),
+        typer.Option(
+            metavar="NAME", help=f"{_fitting.METHODS} By default mle; for jump-trend, mcmc; for ar-sv, emm."
+        ),
     ] = None,
     fixed: Annotated[
         list[str] | None, typer.Option("--set", metavar="NAME=VALUE", help="Hold a parameter at this value.")

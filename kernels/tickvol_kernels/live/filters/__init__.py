@@ -20,6 +20,7 @@ LIVE_FILTERS = {
     "jump-trend": ("jump_trend", "FILTER"),
     "liu-west": ("liu_west", "LIU_WEST"),
     "particle": ("particle", "FILTER"),
+    "regime": ("regime", "FILTER"),
     "svl": ("one_factor", "SVL"),
     "svlj": ("one_factor", "SVLJ"),
 }

@@ -15,7 +15,10 @@ METHODS = "mle, qml, particle-mle, mcmc, gibbs, gmm or emm."
 
 Chains = Annotated[int | None, typer.Option(metavar="N", help="How many Markov chains to run.")]
 Draws = Annotated[int | None, typer.Option(metavar="N", help="How many draws to keep from each.")]
-Shocks = Annotated[str | None, typer.Option(metavar="NAME", help="GARCH's shocks: normal, t or ged.")]
+Shocks = Annotated[
+    str | None,
+    typer.Option(metavar="NAME", help="GARCH's shocks: normal, t or ged. ms-garch has t by default."),
+]
 Mean = Annotated[bool, typer.Option("--mean", help="Give GARCH a constant mean.")]
 AsJson = Annotated[bool, typer.Option("--json", help="Print JSON, not a table.")]
 

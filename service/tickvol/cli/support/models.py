@@ -9,6 +9,7 @@ from typing import Annotated, Any
 import typer
 
 from tickvol.cli.support.progress import say
+from tickvol.cli.support.several import read_several
 from tickvol.core.file_options import FileOptions
 from tickvol.errors import TickvolError
 
@@ -17,8 +18,10 @@ ModelOption = Annotated[
     typer.Option(
         "--model",
         metavar="NAME",
-        help="sv, svl, svl2, svlj, jpr, wcsvl, garch, gjr, egarch, heston, fractional-heston, vasicek or "
-        "jump-trend.",
+        help="sv, svl, svl2, svlj, jpr, wcsvl, ar-sv; garch, gjr, egarch, tgarch, aparch, ngarch, agarch, "
+        "sign-garch, st-garch, tv-garch, ls-garch, nn-garch; ms-garch, ms-garch-gray; heston, "
+        "fractional-heston, vasicek, jump-trend. For several series: ccc, dcc, bekk, diagonal-bekk, "
+        "scalar-bekk, diagonal-vec, ogarch, factor-garch.",
     ),
 ]
 SetOption = Annotated[
@@ -109,5 +112,13 @@ def load_series(
     with kernel_errors():
         if "required" in [find_model(name).elapsed for name in models]:
             elapsed = elapsed or "elapsed"
+    if joint := [name for name in models if find_model(name).joint]:
+        if single := [name for name in models if name not in joint]:
+            raise TickvolError(
+                f"{joint[0]} is a model of several series and {single[0]} of one: choose one kind"
+            )
+        if elapsed or variance:
+            raise TickvolError(f"{joint[0]} takes no --{'elapsed' if elapsed else 'variance'}")
+        return {"returns": read_several(file, options, joint[0])}
     named = {"elapsed": elapsed, "variance": variance}
     return read_series(file, options, say, **{flag: each for flag, each in named.items() if each is not None})
