@@ -1,8 +1,9 @@
 """Small tick files, and what the reader makes of them."""
 
-import math
 from dataclasses import dataclass
 from datetime import datetime
+
+import polars as pl
 
 from tickvol.sources.files import FileOptions, read_ticks
 
@@ -21,6 +22,7 @@ class Reading:
     ids: list
     notes: str
     bad_rows: int
+    table: pl.DataFrame
 
     @property
     def times(self):
@@ -36,14 +38,12 @@ class Reading:
 
 
 def read(*paths, **options):
-    notes, rows, ids = [], [], []
-    with read_ticks(paths, FileOptions(**options), notes.append) as ticks:
-        for batch in ticks:
-            for ts_ns, price, size, trade_id, symbol, _ in batch.records.tolist():
-                rows.append((ts_ns, batch.symbols[symbol], price, None if math.isnan(size) else size))
-                ids.append(trade_id)
-        assert len(ticks) == len(rows)
-        return Reading(rows, ids, "\n".join(notes), ticks.bad_rows)
+    notes = []
+    with read_ticks(paths, FileOptions(**options), notes.append, exact=True) as ticks:
+        table = pl.concat(ticks.frames())
+        ids = [each for batch in ticks for each in batch.records["id"].tolist()]
+        assert len(ticks) == len(table)
+        return Reading(table[:, :4].rows(), ids, "\n".join(notes), ticks.bad_rows, table)
 
 
 def saved(folder, content, name="ticks.csv"):

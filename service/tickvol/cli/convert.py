@@ -11,20 +11,10 @@ from tickvol.cli.support.files import (
 
 @tick_options
 def command(files: TickFiles, out: Out = None, *, options: FileOptions) -> None:
-    """Print tick files as they were understood: ts_ns,symbol,price,size, in time order."""
-    import polars as pl
+    """Print tick files as they were understood: ts_ns,symbol,price,size, in time order.
 
+    Quotes and bars add their own columns. A quote's price is its mid, and a bar's is its close, at its end.
+    """
     check_outputs(files, out)
-    with open_ticks(files, options) as ticks:
-        frames = (
-            pl.DataFrame(
-                {
-                    "ts_ns": batch.records["ts_ns"],
-                    "symbol": pl.Series(batch.symbols).gather(batch.records["symbol"]),
-                    "price": batch.records["price"],
-                    "size": batch.records["size"],
-                }
-            )
-            for batch in ticks
-        )
-        write_table(frames, out)
+    with open_ticks(files, options, exact=True) as ticks:
+        write_table(ticks.frames(), out)

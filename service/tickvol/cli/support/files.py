@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from tickvol.cli.support.progress import progress, say
-from tickvol.core.file_options import FileOptions, parse_columns
+from tickvol.core.file_options import FileOptions, parse_columns, parse_where
 from tickvol.errors import TickvolError
 
 if TYPE_CHECKING:
@@ -53,7 +53,7 @@ ConfigOption = Annotated[
 _OPTIONS = {
     "columns": (
         "ROLE=COLUMN,...",
-        "Columns by name or number, for time, date, symbol, price, bid, ask, size, id.",
+        "By name or number: time, date, symbol, price, bid, ask, size, id, open, high, low, close.",
     ),
     "symbol": ("SYMBOL", "Name the instrument of a file that has one, or pick one of several."),
     "timezone": ("ZONE", "The zone of times that name none, such as America/New_York or +02:00."),
@@ -61,8 +61,12 @@ _OPTIONS = {
     "column": ("COLUMN", "The column to read, by name or number."),
     "prices": (None, "The column holds prices: use their log-returns."),
     "time_format": ("FORMAT", "dmy, mdy or ymd; s, ms, us, ns or excel; or a pattern like '%d/%m/%Y %H:%M'."),
-    "decimal": ("MARK", "The decimal mark: a point or a comma."),
+    "decimal": ("MARK", "The decimal mark: a point or a comma; or 32nds for prices like 110'165."),
     "encoding": ("NAME", "The encoding of a file that is not Unicode, such as cp1252."),
+    "stamp": ("start|end", "Whether a bar's time is its start or its end."),
+    "bar_length": ("SPAN", "How long each bar is, such as 5m; by default the usual time between rows."),
+    "where": ("COLUMN=VALUE,...", "Read only the rows that have these values."),
+    "sheet": ("NAME", "The sheet to read, in a workbook that has several."),
 }
 
 Command = Callable[..., Any]
@@ -80,6 +84,7 @@ def _parameter(name: str) -> inspect.Parameter:
 
 def _file_options(given: dict[str, Any]) -> FileOptions:
     given["columns"] = parse_columns(given.get("columns") or "")
+    given["where"] = parse_where(given.get("where") or "")
     if given.get("date") is not None:
         try:
             given["date"] = datetime.date.fromisoformat(given["date"])
@@ -108,7 +113,9 @@ def tick_options(command: Command) -> Command:
 
 
 def return_options(command: Command) -> Command:
-    return _with_options(["column", "prices", "time_format", "decimal", "encoding"], command)
+    return _with_options(
+        ["column", "prices", "time_format", "decimal", "encoding", "symbol", "where", "sheet"], command
+    )
 
 
 def check_outputs(inputs: Sequence[Path], *outputs: Path | None) -> None:
@@ -131,12 +138,12 @@ def check_outputs(inputs: Sequence[Path], *outputs: Path | None) -> None:
         taken.add(path.resolve())
 
 
-def open_ticks(files: Sequence[Path], options: FileOptions) -> "Ticks":
+def open_ticks(files: Sequence[Path], options: FileOptions, *, exact: bool = False) -> "Ticks":
     from tickvol.sources.files import read_ticks
 
     sizes = [path.stat().st_size if path.is_file() else None for path in files]
     with progress("Reading", None if None in sizes else sum(filter(None, sizes))) as advance:
-        return read_ticks(files, options, say, advance)
+        return read_ticks(files, options, say, advance, exact=exact)
 
 
 def write_table(table: "Mapping[str, Any] | Iterable[pl.DataFrame]", out: Path | None) -> None:

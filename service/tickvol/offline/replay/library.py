@@ -67,6 +67,9 @@ def replay(
     date: datetime.date | None = None,
     time_format: str | None = None,
     max_instruments: int | None = None,
+    stamp: str | None = None,
+    bar_length: str | None = None,
+    where: Mapping[str, object] | None = None,
 ) -> Any:
     """Runs the service's engine over a pandas or polars frame of ticks, and returns a frame of estimates.
 
@@ -81,7 +84,10 @@ def replay(
         raise TypeError(f"replay takes a pandas or polars DataFrame, not {type(frame).__name__}")
     plan = Plan.checked(config, clock, every, horizon, max_instruments)
     named = {role: str(name) for role, name in (columns or {}).items()}
-    options = FileOptions(named, symbol, timezone, date, time_format)
+    wanted = {str(name): str(value) for name, value in (where or {}).items()}
+    options = FileOptions(
+        named, symbol, timezone, date, time_format, stamp=stamp, bar_length=bar_length, where=wanted
+    )
     notes: list[str] = []
     with read_tick_frame(
         frame.lazy().collect() if is_polars else _from_pandas(frame), options, notes.append

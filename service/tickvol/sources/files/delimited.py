@@ -15,6 +15,7 @@ from tickvol.errors import TickvolError
 from tickvol.sources.files.names import is_known
 from tickvol.sources.files.streams import Stream
 from tickvol.sources.files.table import Table
+from tickvol.sources.files.tickers import paired_names, two_line_header
 
 _HEAD_LINES = 300
 _MOST_LINES_A_FIELD = 20
@@ -187,6 +188,8 @@ def delimited_table(
     ]
     wanted = {name.casefold() for name in (*options.columns.values(), options.column) if name}
     at, start = _header_and_start(rows, {name for name in wanted if not name.isdecimal()})
+    levels = two_line_header(rows)
+    start = levels[2] if levels else start
     data = [row for row in rows[start:] if any(row)]
     if not data:
         if at is None or not any(map(is_known, rows[at])):
@@ -194,8 +197,11 @@ def delimited_table(
         return None
     width = _usual([len(row) for row in data if _values(row)] or [len(data[0])])
     header = None if at is None else _widened(rows[at], [row for row in data if len(row) == width], separator)
+    tickers = None
+    if levels or header:
+        header, tickers = levels[:2] if levels else paired_names(header or [])
     columns = len(header) if header else width
     dialect = _Dialect(separator, columns, min(width, columns))
     body = _split(first.filter(pl.col("line") >= head["line"][start]), dialect)
     blocks = (_split(block, dialect) for block in rest)
-    return Table(stream.label, stream.file_name, header, body, blocks, separator=separator)
+    return Table(stream.label, stream.file_name, header, body, blocks, separator=separator, tickers=tickers)

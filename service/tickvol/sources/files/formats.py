@@ -14,6 +14,8 @@ from tickvol.sources.files.delimited import delimited_table
 from tickvol.sources.files.json_records import json_table
 from tickvol.sources.files.streams import DAMAGE, Stream, line_blocks, on_disk, open_streams
 from tickvol.sources.files.table import Table
+from tickvol.sources.files.tickers import paired_names
+from tickvol.sources.files.workbooks import sheet_as_text
 
 _BLOCK_ROWS = 2**18
 
@@ -22,7 +24,9 @@ def _typed_block(frame: pl.DataFrame, offset: int) -> pl.DataFrame:
     columns = []
     for column, dtype in enumerate(frame.dtypes):
         values = pl.nth(column)
-        if dtype.is_nested() or dtype in (pl.Object, pl.Binary):
+        if dtype in (pl.List(pl.String), pl.List(pl.Int64), pl.List(pl.Int32)):  # Such as sale conditions.
+            values = values.cast(pl.List(pl.String)).list.join(",")
+        elif dtype.is_nested() or dtype in (pl.Object, pl.Binary):
             values = pl.lit(None, pl.String)
         elif dtype == pl.Time:
             values = values.dt.to_string("%H:%M:%S%.9f")
@@ -42,7 +46,8 @@ def frame_table(label: str, file_name: str, frame: pl.LazyFrame) -> Table | None
     if not rows:
         return None
     blocks = (_typed_block(frame.slice(at, _BLOCK_ROWS).collect(), at) for at in range(0, rows, _BLOCK_ROWS))
-    return Table(label, file_name, frame.collect_schema().names(), next(blocks), blocks, "row")
+    header, tickers = paired_names(frame.collect_schema().names())
+    return Table(label, file_name, header, next(blocks), blocks, "row", tickers=tickers)
 
 
 def _text_table(stream: Stream, options: FileOptions) -> Table | None:
@@ -93,6 +98,8 @@ def _naming_damage(label: str) -> Iterator[None]:
 
 @contextmanager
 def _opened(stream: Stream, path: Path, options: FileOptions) -> Iterator[Table | None]:
+    if stream.is_workbook:
+        stream = sheet_as_text(stream, options.sheet)
     if not stream.start.startswith((b"PAR1", b"ARROW1")):
         yield _text_table(stream, options)
         return

@@ -12,25 +12,38 @@ _NAMES = {
     "time": """tsns tsevent timemsc participanttimestamp exchangetimestamp exchangetime exchts timeexchange
         tradetime transacttime transactiontime tradetimestamp executiontime exectime executedat timestamp ts
         datetime time timem createdtime createdat eventtime siptimestamp unix unixtime unixtimestamp epoch
-        epochtime dt t tstamp stamp mts when timeofday localtime tsrecv localtimestamp opentime zeit uhrzeit
+        epochtime dt t tstamp stamp mts when timeofday localtime tsrecv localtimestamp opentime starttime
+        windowstart periodstart timeperiodstart timeopen barstart begin closetime endtime periodend barend
+        zeit uhrzeit
         zeitstempel heure hora ora 时间 成交时间 時刻 время""",
-    "date": "date tradedate tradingday day datum fecha data 日期 日付 дата",
+    "date": """date tradedate tradingday observationdate caldt dlycaldt datadate
+        day datum fecha data 日期 日付 дата""",
     "symbol": """symbol ticker symroot sym instrument pair currencypair productid instid instrumentname
         rawsymbol tradingsymbol contract security ric isin stock asset product coin market code name
-        instrumentid symbole simbolo 代码 тикер""",
+        instrumentid tic permno secid tscode symbole simbolo 代码 тикер""",
     "price": """price tradeprice lastprice last px tradepx lastpx executionprice execprice fillprice prc ltp
-        p mid midprice midpoint rate preis kurs prix cours precio prezzo preco 价格 成交价 価格 цена close
-        closeprice adjclose value""",
-    "bid": "bid bidprice bidpx bidpx00 bestbid bestbidprice bid1 bidprice1 bp",
-    "ask": "ask askprice askpx askpx00 bestask bestaskprice ask1 askprice1 ap offer offerprice ofr",
+        p mid midprice midpoint preis kurs prix cours precio prezzo preco 价格 成交价 価格 цена close
+        closeprice closelast adjclose schluss schlusskurs rate value""",
+    "bid": "bid bidprice bidpx bidpx00 bestbid bestbidprice bid1 bidprice1 bp pricebid bids0price",
+    "ask": """ask askprice askpx askpx00 bestask bestaskprice ask1 askprice1 ap offer offerprice ofr priceask
+        asks0price""",
     "size": """size tradesize lastsize qty quantity lastqty amount baseamount volume tradevolume vol sz shares
         q v menge stuck volumen quantite cantidad 数量 成交量 объем""",
     "id": "tradeid aggtradeid trdmatchid matchid execid tid id",
     "return": "return returns logreturn logreturns dailylogreturn dailyreturn ret rets logret r y",
-    "close": "adjclose adjustedclose close closeprice closelast price last px mid rate value",
+    "level": """adjclose adjustedclose close closeprice closelast schluss schlusskurs price last px mid rate
+        value""",
+    "open": "open openprice priceopen opening o eroffnung erster ouverture apertura 开盘 开盘价",
+    "high": "high highprice pricehigh h hoch haut maximo massimo 最高 最高价",
+    "low": "low lowprice pricelow l tief bas minimo 最低 最低价",
+    "close": """close closeprice priceclose closelast closing c schluss schlusskurs cloture cierre chiusura
+        收盘 收盘价""",
+    "bid_size": "bidsize bidqty bidvolume bidamount bidsz00 bestbidqty sizebid bs",
+    "ask_size": "asksize askqty askvolume askamount asksz00 bestaskqty sizeask offersize as",
+    "seconds": "seconds",
 }
 NAMES = {role: tuple(names.split()) for role, names in _NAMES.items()}
-_KNOWN = frozenset(name for names in NAMES.values() for name in names)
+_KNOWN = frozenset(name for names in NAMES.values() for name in names) - {*"ohlc", "as"}
 
 _UNIT_WORDS = {
     **dict.fromkeys(("s", "sec", "secs", "seconds"), "s"),
@@ -42,11 +55,22 @@ _ZONE_WORDS = {
     **dict.fromkeys(("utc", "gmt"), "UTC"),
     **dict.fromkeys(("et", "est", "edt", "ny", "eastern"), "America/New_York"),
     **dict.fromkeys(("cet", "cest"), "Europe/Berlin"),
+    **dict.fromkeys(("eet", "eest"), "Europe/Athens"),
+    **dict.fromkeys(("ct", "cdt", "chicago"), "America/Chicago"),
+    **dict.fromkeys(("pt", "pst", "pdt", "pacific"), "America/Los_Angeles"),
+    **dict.fromkeys(("jst", "tokyo"), "Asia/Tokyo"),
+    **dict.fromkeys(("aest", "aedt", "sydney"), "Australia/Sydney"),
+    **dict.fromkeys(("msk", "moscow"), "Europe/Moscow"),
+    **dict.fromkeys(("hkt", "sgt", "beijing", "shanghai"), "+08:00"),
+    "kst": "Asia/Seoul",
+    "london": "Europe/London",
+    "york": "America/New_York",
+    **{word: word.upper() for word in ("cst", "ist", "bst")},  # Each names several zones, so it is refused.
 }
 _QUALIFIERS = {*_UNIT_WORDS, *_ZONE_WORDS, "usd", "usdt", "eur", "gbp", "jpy", "btc", "iso"}
 
 _EXTENSIONS = re.compile(
-    r"(\.(csv|tsv|txt|dat|jsonl?|ndjson|parquet|pq|arrow|feather|gz|zst|bz2|xz))+$", re.I
+    r"(\.(csv|tsv|txt|dat|jsonl?|ndjson|parquet|pq|arrow|feather|xls[xmb]?|ods|gz|zst|bz2|xz))+$", re.I
 )
 _DATE = re.compile(r"(?<!\d)((?:19|20)\d\d)([-_.]?)([01]\d)\2([0-3]\d)(?!\d)")
 _AFTER_SYMBOL = re.compile(
@@ -98,7 +122,9 @@ def zone_in(name: str) -> str | None:
         return written[0]
     if written := re.search(r"\b(?:Africa|America|Asia|Australia|Europe|Pacific|US)/\w+", name):
         return written[0]
-    return next((_ZONE_WORDS[word] for word in _words(name) if word in _ZONE_WORDS), None)
+    bracketed = re.search(r"(?<=[(\[])[A-Z]{2,3}T(?=[)\]])", name)
+    known = (_ZONE_WORDS[word] for word in _words(name) if word in _ZONE_WORDS)
+    return next(known, bracketed[0] if bracketed else None)
 
 
 def date_in(file_name: str) -> datetime.date | None:
@@ -124,6 +150,10 @@ def symbol_in(file_name: str) -> str:
         c if c.isprintable() and c not in ",*" else "_" for c in unicodedata.normalize("NFC", name)
     )
     return name[:MAX_SYMBOL_LENGTH] or "unnamed"
+
+
+def is_histdata_name(file_name: str) -> bool:
+    return bool(re.match(r"(?i)(HISTDATA_COM|DAT)_(ASCII|NT|MT|MS|XLSX)_", file_name))
 
 
 def is_lean_name(file_name: str) -> bool:

@@ -47,7 +47,7 @@ def _value_column(table: Table, free: list[int], options: FileOptions) -> int:
         return table.find(options.column)
     header = table.header or []
     numeric = [column for column in free if is_numeric(table.sample(column))]
-    named = names.columns_named(header, "close" if options.prices else "return")
+    named = names.columns_named(header, "level" if options.prices else "return")
     if not options.prices:
         like = [c for c, name in enumerate(header) if "return" in name.lower()]
         named += like if len(like) == 1 else []

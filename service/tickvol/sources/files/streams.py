@@ -47,6 +47,7 @@ class Stream:
     start: bytes
     content: IO[bytes]
     """All of it, `start` included."""
+    is_workbook: bool = False
 
 
 class _Chunks(io.RawIOBase):
@@ -114,8 +115,6 @@ def _opened_zip(path: Path) -> zipfile.ZipFile:
 
 def _members(label: str, archive: zipfile.ZipFile, depth: int) -> Iterator[Stream]:
     names = sorted(name for name in archive.namelist() if not name.endswith("/"))
-    if "[Content_Types].xml" in names or "mimetype" in names:
-        raise TickvolError(f"{label} is a spreadsheet or a document: save it as CSV")
     names = [name for name in names if not _NOT_DATA.search(name) and not _STATUS_REPORT.search(name)]
     if not names:
         raise TickvolError(f"{label} is an archive with no data file in it")
@@ -141,9 +140,13 @@ def _unwrapped(
         yield from _unwrapped(label, name, inner, depth + 1)
     elif start.startswith((b"PK\x03\x04", b"PK\x05\x06")):
         with on_disk(content) as path, _opened_zip(path) as archive:
-            yield from _members(label, archive, depth)
+            if {"[Content_Types].xml", "mimetype"}.isdisjoint(archive.namelist()):
+                yield from _members(label, archive, depth)
+            else:
+                with path.open("rb") as workbook:
+                    yield Stream(label, name, start, workbook, is_workbook=True)
     elif start.startswith(b"\xd0\xcf\x11\xe0"):
-        raise TickvolError(f"{label} is a spreadsheet: save it as CSV")
+        yield Stream(label, name, start, content, is_workbook=True)
     elif start[257:262] == b"ustar" or start.startswith((b"7z\xbc\xaf", b"Rar!")):
         raise TickvolError(f"{label} is a tar, 7z or rar archive: unpack it first")
     else:

@@ -22,6 +22,8 @@ class Table:
     rest: Iterable[pl.DataFrame]
     counts_in: str = "line"
     separator: str | None = None
+    tickers: list[str] | None = None
+    """Each column's ticker, where the header has a second level for that."""
 
     @property
     def width(self) -> int:
@@ -37,6 +39,11 @@ class Table:
 
     def name(self, column: int) -> str:
         return repr(self.header[column]) if self.header and self.header[column] else str(column + 1)
+
+    def flag_name(self, column: int) -> str:
+        """The column as a user would type it in an option."""
+        name = self.header[column] if self.header else ""
+        return name if name.isidentifier() else str(column + 1)
 
     def listing(self) -> str:
         names = [self.name(column)[:30] for column in range(min(self.width, 20))]

@@ -15,6 +15,7 @@ from tickvol.sources.files.report import Report
 from tickvol.sources.files.table import Table, cells
 
 _HOUR = 3_600 * SECOND
+_MOST_YEARS = 30  # Chosen: a block of hourly rows has no more repeated hours than this.
 _CLOCK = (
     r"^(?<before>|.*?[^0-9])(?<h>[0-9]{1,2}):(?<m>[0-9]{2})(?::(?<s>[0-9]{2})(?:[.,:](?<f>[0-9]+))?)?"
     r"(?<after>.*)$"
@@ -26,6 +27,9 @@ _DIGITS = (
 _DATE_IN_DIGITS = (
     r"^(19[7-9]|20[0-9])[0-9](0[1-9]|1[0-2])(0[1-9]|[12][0-9]|3[01])([0-9]{4}|[0-9]{6}[0-9.]*)?$"
 )
+# A time of day in digits alone: HHMMSS with 3, 6 or 9 more for its fraction, and HHMM.
+_CLOCK_IN_DIGITS = r"^([01]?[0-9]|2[0-3])[0-5][0-9][0-5][0-9](([0-9]{3}){1,3}|\.[0-9]+)?$"
+_MINUTE_IN_DIGITS = r"^(([01]?[0-9]|2[0-3])?[0-5])?[0-9]$"
 _AFTER = re.compile(r"(?:([ap])\.?m\b\.?)?\s*(.*?)\s*((?<![-+\d])(?:19|20)\d\d)?", re.I | re.S)
 _ORDER_WORDS = {"dmy": "day first", "mdy": "month first", "ymd": "year first"}
 
@@ -66,6 +70,13 @@ def time_kind(sample: pl.Series) -> str | None:
     return max(kinds, key=lambda kind: (kinds[kind], kind is not None))
 
 
+def _is_no_epoch(clocks: pl.Series, has_date: bool) -> bool:
+    """Whether numbers that all fit HHMMSS must be that: as epochs, they would be in the 1970s."""
+    lengths = clocks.str.replace(r"\..*", "").str.len_bytes()
+    is_padded = clocks.str.starts_with("0").any() and lengths.n_unique() == 1
+    return is_padded or ((has_date or len(clocks) > 10) and (lengths >= 9).any())
+
+
 class TimeReader:
     """Decides from the first block how a table writes time, and refuses to guess where that is in doubt."""
 
@@ -83,15 +94,19 @@ class TimeReader:
         """`zone` and `unit` are what the layout implies; the user's options come first."""
         self._table, self._column, self._options, self._report = table, column, options, report
         name = table.header[column] if table.header else ""
-        zone = options.timezone or names.zone_in(name) or zone
+        date_name = table.header[date_column] if table.header and date_column is not None else ""
+        zone = options.timezone or names.zone_in(name) or names.zone_in(date_name) or zone
         self._zone = None if zone is None else parse_zone(zone)
         if zone is not None and self._zone is None:
-            raise TickvolError(f"{zone!r} is not a time zone: pass --timezone America/New_York, or +02:00")
+            raise TickvolError(
+                f"{zone!r} is not a time zone, or names several: pass --timezone America/New_York, or +02:00"
+            )
         self._order = options.time_format if options.time_format in DATE_ORDERS else None
         self._pattern = options.time_format if "%" in (options.time_format or "") else None
         self._sample = sample = table.sample(column)
         self._date_column = date_column
         self._is_undated = False
+        self._has_no_seconds = False
         self._unit: int | None = None
         self._numbers: str | None = "epoch"
         self._repeated_hour: tuple[int, bool] | None = None
@@ -115,8 +130,15 @@ class TimeReader:
         unit = TIME_UNITS.get(given or "") or TIME_UNITS.get(implied or named or "")
         is_epoch = epochs.in_nanoseconds(numbers, None).count() >= len(numbers) / 2
         has_date = self._date_column is not None or self._options.date or names.date_in(table.file_name)
+        digits = sample.cast(pl.String)
+        is_clock = given not in TIME_UNITS and not unit and digits.str.contains(_CLOCK_IN_DIGITS).all()
         if given == "excel":
             self._numbers = "serial"
+            if usual == 0:  # A fraction of a day.
+                return
+        elif is_clock and _is_no_epoch(digits, has_date=bool(has_date)):
+            self._numbers = None
+            return
         elif unit and usual * unit < 2 * DAY and (implied or (has_date and (given or not is_epoch))):
             self._numbers, self._unit = "from midnight", unit
             return
@@ -127,13 +149,13 @@ class TimeReader:
                 self._report.note(f"the times are not in {named}, as their name says; read by their size")
             else:
                 self._unit = unit
-        elif (
-            self._date_column is not None
-            and sample.cast(pl.String)
-            .str.contains(r"^(0?[0-9]|1[0-9]|2[0-3])[0-5][0-9][0-5][0-9]([0-9]{3}|\.[0-9]+)?$")
-            .all()
-        ):
-            self._numbers = None
+        elif self._date_column is not None and (is_clock or digits.str.contains(_MINUTE_IN_DIGITS).all()):
+            if not is_clock and wholes[-1] < 100:
+                raise table.error(
+                    f"times like {digits[0]!r} may be hours, minutes or seconds: pass --time-format, "
+                    "such as '%Y-%m-%d %H' for the date and the time together"
+                )
+            self._numbers, self._has_no_seconds = None, not is_clock
             return
         elif not is_epoch:
             raise table.error(
@@ -156,7 +178,13 @@ class TimeReader:
             return self._from_text(self._with_dates(values, block))
         numbers = epochs.split_numbers(values)
         if self._numbers == "serial":
-            return self._from_local(epochs.serial_days(numbers))
+            stamps = epochs.serial_days(numbers)
+            if self._date_column is not None:
+                days = self._resolved(_parts(self._dates(block)))["local"]
+                stamps = stamps % DAY + days
+            elif (numbers["whole"] == 0).all():
+                stamps = stamps % DAY + self._day()
+            return self._from_local(stamps)
         stamps = epochs.in_nanoseconds(numbers, self._unit)
         if self._numbers == "from midnight":
             stamps = stamps.set((stamps >= 2 * DAY).fill_null(True), None)
@@ -168,14 +196,22 @@ class TimeReader:
 
     def _dates(self, block: pl.DataFrame) -> pl.Series:
         assert self._date_column is not None
-        return cells(block, self._date_column).cast(pl.String).str.replace(r"[ T]0?0:00(:00[.0]*)?$|\.0$", "")
+        dates = cells(block, self._date_column).cast(pl.String)
+        if self._options.time_format == "excel":
+            days = epochs.serial_days(epochs.split_numbers(dates)).cast(pl.Datetime("ns"))
+            dates = days.dt.to_string("%F").fill_null(dates)
+        return dates.str.replace(r"[ T]0?0:00(:00[.0]*)?$|\.0$", "")
 
     def _with_dates(self, values: pl.Series, block: pl.DataFrame) -> pl.Series:
         text = values.cast(pl.String)
-        if self._date_column is None:
+        if self._date_column is None and (self._pattern or _is_date_in_digits(self._sample)):
             return text
-        if not self._pattern:  # As a number, 09:30:00 has lost its first digit.
-            text = text.str.replace(r"^([0-9]{5}([0-9]{3}|\.[0-9]+)?)$", "0${1}")
+        if self._has_no_seconds:
+            text = text.str.zfill(4)
+        elif not self._pattern:  # As a number, 09:30:00 has lost its first digit.
+            text = text.str.replace(r"^([0-9]{5}(([0-9]{3}){1,3}|\.[0-9]+)?)$", "0${1}")
+        if self._date_column is None:
+            return text.str.replace(r"^([0-9]{2})([0-9]{2})([0-9]{2})\.?([0-9]*)$", "${1}:${2}:${3}.${4}0")
         return self._dates(block) + " " + text
 
     def _day(self) -> int:
@@ -295,6 +331,16 @@ class TimeReader:
             turned = turned or (stamp - previous) * direction < -60 * SECOND
             self._repeated_hour, current = (stamp, turned), run
             later[row] = turned == (direction > 0)
+        for stamp in stamps.gather(rows).unique() if stamps.gather(rows).n_unique() <= _MOST_YEARS else ():
+            # Hourly rows never step back: the repeated hour just has twice the rows of its neighbours.
+            same = (stamps == stamp).arg_true()
+            near = stamps.is_between(stamp - _HOUR, stamp + 2 * _HOUR).sum() - len(same)
+            beside = max((stamps == stamp - _HOUR).sum(), (stamps == stamp + 2 * _HOUR).sum())
+            if len(same) == 2 * beside and near <= len(same):
+                pairs = same.to_numpy()
+                is_run = pairs[-1] - pairs[0] == len(pairs) - 1  # Else each symbol's rows are together.
+                second = np.arange(len(pairs)) >= beside if is_run else np.arange(len(pairs)) % 2 == 1
+                later[pairs] = second == (direction > 0)
         if len(runs) and runs[-1] != current:
             self._repeated_hour = None
         return pl.Series(later)
