@@ -19,7 +19,6 @@ from benchmarks.service.servers import scratch, started
 from tests.support.in_process import inside
 from tickvol.settings import Settings
 from tickvol.store import Store
-from tickvol.store.embedded.server import EmbeddedServer
 from tickvol.store.state.commit import Commit
 from tickvol.store.state.series import SPANS_NS, Retention, SeriesWriter
 
@@ -52,12 +51,11 @@ def through_service(instruments, settings):
     limits = {"series_minutes": settings.series_minutes, "series_hours": settings.series_hours}
     config = '[instruments."*"]\nclock = "time:1m"\nparticles = 64'
     with started(config=config, fsync="no", **limits) as service:
-        address = EmbeddedServer(service.data_dir, "no").address
         for name, span, times in stages(settings):
             market._step_ns = SPANS_NS[span] // instruments
             market._start_ns = int(times[0]) - market.made * market._step_ns
             market.pour(service, market.binary_frames(len(times) * instruments))
-            with redis.Redis(unix_socket_path=address.node) as client:
+            with redis.Redis(unix_socket_path=str(service.data_dir / "store.sock")) as client:
                 report(name, client, instruments)
 
 

@@ -163,7 +163,7 @@ class SeriesRow(Struct, gc=False):
     vol_hi: float | None
     vol_30d: float | None
     realised_variance: float | None
-    """Not annualised. Jumps are in it; bounce, prints that were set aside and moves across gaps are not."""
+    """The sum of squared one-minute changes in the smoothed log-price, without moves across gaps."""
     gap_variance: float | None
     """The squared log-returns across the closures and other silences that ended in the span."""
     bars: int | None

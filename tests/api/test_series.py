@@ -68,9 +68,12 @@ def test_sums_are_those_of_the_span_and_leave_out_the_closure(api):
     returns = np.diff(np.log(trades["price"].to_numpy()))
     across = np.diff(trades["ts_ns"]).argmax()
     assert minutes["gap_variance"].sum() == pytest.approx(returns[across] ** 2, rel=0.05)
-    assert minutes["realised_variance"].sum() == pytest.approx(
-        (np.delete(returns, across) ** 2).sum(), rel=0.1
-    )
+    returns[across] = 0
+    by_minute = np.bincount((trades["ts_ns"].to_numpy()[1:] - START_NS) // MINUTE + 1, returns)[
+        : len(minutes)
+    ]
+    assert minutes["realised_variance"].sum() == pytest.approx((by_minute**2).sum(), rel=0.05)
+    assert np.corrcoef(minutes["realised_variance"][1:], by_minute[1:] ** 2)[0, 1] > 0.95
     assert (minutes["bars"] == 0).sum() >= 118
 
 
@@ -85,8 +88,8 @@ def test_realised_variance_leaves_out_bounce_and_bad_prints(api):
         count,
     )
     later = rows(api, "noisy")[30:]
-    truth = (moves[29 * 60 : (len(later) + 29) * 60] ** 2).sum()
-    assert later["realised_variance"].sum() == pytest.approx(truth, rel=0.2)  # Plain squares give 9 times it.
+    truth = (moves[29 * 60 : (len(later) + 29) * 60].reshape(-1, 60).sum(axis=1) ** 2).sum()
+    assert later["realised_variance"].sum() == pytest.approx(truth, rel=0.1)
 
 
 def test_ranges_pages_and_csv_agree(api):

@@ -2,6 +2,9 @@
 
 A mark is a multiple of a span since 1970. Its row takes the last estimate that was known by then, and sums
 the bars that became known since the mark before.
+
+Realised variance squares each minute's net change in the smoothed price. Squaring each bar's instead leaves
+in too much of the bounce: on real trades it gave up to 2.4 times the variance of five-minute returns.
 """
 
 import math
@@ -18,15 +21,17 @@ ROWS_A_BAR = 2 * len(SPANS_NS)  # Derived: the most rows that one bar can finish
 _SUMS = layout(
     ("mark_ns", INT),  # 0 before the first bar
     ("rewound", INT),  # 1 if time went back to this mark, after a leap was refuted
-    ("variance", FLOAT),  # the sum of squared changes in the smoothed log-price, while the market was open
+    ("variance", FLOAT),  # the sum of each minute's squared change in the smoothed log-price, without gaps
     ("gap_variance", FLOAT),  # the sum of squared log-returns across closures and lost feeds
     ("bars", FLOAT),  # how many were summed; NaN, like the sums, if some were missed
 )
-# Each field has a record for each span. A refuted leap may go back to either of the last two.
+# A refuted leap may go back to `earlier` or `before_skip`.
 STATE = layout(
     ("open", _SUMS, (len(SPANS_NS),)),  # the mark of the last bar
     ("earlier", _SUMS, (len(SPANS_NS),)),  # the one that was open before it
     ("before_skip", _SUMS, (len(SPANS_NS),)),  # the last one that was followed by a mark with no bar
+    ("change", FLOAT),  # in the smoothed log-price so far in the open minute
+    ("settled", FLOAT, (len(SPANS_NS),)),  # each open mark's variance before that minute
 )
 ROW = layout(
     ("instrument", INT),
@@ -67,8 +72,12 @@ def add_bars(states: Records, bars: Records, results: Records, rows: Records) ->
     count = 0
     for i in range(len(bars)):
         bar, seq = bars[i], results[i].seq
+        if not seq:
+            continue
         state = states[bar.instrument]
-        for span in range(len(SPANS_NS) if seq else 0):
+        new_minute = _first_mark_ns(bar.end_ns, bar.last_trade_ns, SPANS_NS[0]) != state.open[0].mark_ns
+        state.change = bar.change if new_minute else state.change + bar.change
+        for span in range(len(SPANS_NS)):
             sums, earlier, before_skip = state.open[span], state.earlier[span], state.before_skip[span]
             mark_ns = _first_mark_ns(bar.end_ns, bar.last_trade_ns, SPANS_NS[span])
             if not sums.mark_ns and bar.step > 1:  # It was restored from a version without this stage.
@@ -92,7 +101,9 @@ def add_bars(states: Records, bars: Records, results: Records, rows: Records) ->
                 for kept in (before_skip, earlier):
                     if kept.mark_ns == mark_ns:
                         _set(sums, mark_ns, 1, kept.variance, kept.gap_variance, kept.bars)
-            sums.variance += bar.change**2
+            if new_minute:
+                state.settled[span] = sums.variance
+            sums.variance = state.settled[span] + state.change**2
             sums.gap_variance += bar.closed_return**2
             sums.bars += 1
     return count
