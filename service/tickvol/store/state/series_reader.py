@@ -111,7 +111,9 @@ class SeriesReader:
                 return await self._read(query)
             except _Dropped:
                 continue
-        raise StoreError(f"a block of the series of {self._owner!r} has gone from the store: ask for a later range")
+        raise StoreError(
+            f"a block of the series of {self._owner!r} has gone from the store: ask for a later range"
+        )
 
     async def _read(self, query: Query) -> Series:
         every, width = _up(query.every_ns, MINUTE_NS) // MINUTE_NS, query.levels + query.sums
