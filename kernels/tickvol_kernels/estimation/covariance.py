@@ -179,7 +179,7 @@ def _centred(problem: Problem, mean: bool) -> tuple[Fit, Floats]:
 _AS_SCALAR: dict[str, Callable[[str, float, int], Values]] = {
     "scalar-bekk": lambda stem, weight, size: {stem: weight},
     "diagonal-bekk": lambda stem, weight, size: named(stem, EACH, np.full(size, math.sqrt(weight))),
-    "bekk": lambda stem, weight, size: named(stem, SQUARE, math.sqrt(weight) * np.eye(size)),
+    "bekk": lambda stem, weight, size: named(stem, SQUARE, np.diag(np.full(size, math.sqrt(weight)))),
     "diagonal-vec": lambda stem, weight, size: named(stem, LOWER, np.full((size, size), weight)),
 }
 
@@ -189,10 +189,10 @@ def _fit_linear(problem: Problem, *, mean: bool = False) -> Fit:
     fit, errors = _centred(problem, mean)
     size, sample = errors.shape[1], errors.T @ errors / len(errors)
     fit = dataclasses.replace(fit, fixed=named("start", LOWER, sample))
-    scalar, root = Problem(find_model("scalar-bekk"), {}, errors), np.linalg.cholesky(sample)
+    scalar, root = Problem(find_model("scalar-bekk"), {}, errors), np.linalg.cholesky(sample).astype(float)
 
     def targeted(a: float, b: float) -> Values:
-        return named("c", LOWER, np.sqrt(1 - a - b) * root) | {"a": a, "b": b}
+        return named("c", LOWER, math.sqrt(1 - a - b) * root) | {"a": a, "b": b}
 
     def terms(values: Values) -> Floats:
         return _terms(scalar, values | targeted(values["a"], values["b"]))

@@ -21,6 +21,8 @@ Terms = Callable[[Values], Floats]
 
 _STOPPED_SHORT = "the search stopped short of a maximum: the model may not suit these returns"
 _WIDEST = 5.0  # In unbounded coordinates, a standard error that spans a bounded parameter's whole domain.
+_MOST_ROUNDS = 5  # Chosen: of the whitened search.
+_LEAST_GAIN = 0.01  # Chosen: the log-likelihood that a round must gain to earn another.
 _SCORE_STEP = 1e-3  # Chosen: the step of a score's finite difference, as a share of its axis's width.
 
 
@@ -173,7 +175,10 @@ def maximise(
         raise ValueError(f"the likelihood of {problem.model.name} cannot be computed for these returns")
     if correlated:
         points = [max((_climb_whitened(space, log_densities, each) for each in points), key=objective)]
-        points = [_climb_whitened(space, log_densities, points[0])]
+        for _ in range(_MOST_ROUNDS):  # The ridge bends, so its axes are found anew.
+            height, points = objective(points[0]), [_climb_whitened(space, log_densities, points[0])]
+            if objective(points[0]) < height + _LEAST_GAIN:
+                break
     widths = _widths(objective, max(points, key=objective), 0.5)
     point = max((_climb(objective, start, widths, rough) for start in points), key=objective)
     best = _assess(space, log_densities, point, sandwich=sandwich, rough=rough)

@@ -83,7 +83,7 @@ def _correlogram(axes: Any, series: Floats, name: str) -> None:
 
 
 def _draw_state(axes: Any, result: FilterResult, smoothed: Smoothed | None) -> None:
-    states = [
+    states: list[tuple[FilterResult | Smoothed, str, str]] = [
         (result, "filtered", "C0"),
         *([(smoothed, "smoothed, which uses later returns", "C1")] if smoothed else []),
     ]

@@ -46,8 +46,10 @@ _LEAST_DURATION = 5.0  # Chosen, in steps: a briefer regime is a bin for outlier
 _LEAST_CONTRAST = 1.2  # Chosen: the ratio of the regimes' variances below which they cannot be told apart.
 _MOST_ZEROS = 0.05  # Chosen: the share of zero returns that can make a regime of their own.
 _EDGE = 1e-4  # Chosen: how far the quick search keeps from the limits of α, β and the probabilities.
+_OMEGAS, _ALPHAS, _BETAS = (slice(first, P11, 3) for first in range(3))
+# The search holds β as a share of 1 − α, so that simple limits keep their sum below 1.
 _LOW = np.array([*[2 * _LEAST_OMEGA, _EDGE, _EDGE] * 2, _EDGE, _EDGE, 2.1])
-_HIGH = np.array([*[100, 10, 1 - _EDGE] * 2, 1 - _EDGE, 1 - _EDGE, 500])
+_HIGH = np.array([*[100, 1 - _EDGE, 1 - _EDGE] * 2, 1 - _EDGE, 1 - _EDGE, 500])
 # The search is over √|parameter − origin|, in which the likelihood's curvature is about even.
 _ORIGIN = np.array([0, 0, 1, 0, 0, 1, 1, 1, 2.0])
 _UNIT = np.array([1, 1, -1, 1, 1, -1, -1, -1, 400.0])
@@ -102,13 +104,13 @@ class Sample(NamedTuple):
     skipped: int
 
     def track(self, at: Floats) -> Floats:
-        levels = np.full(2, self.start) if self.start else at[0:6:3] / _fading(at)
+        levels = np.full(2, self.start) if self.start else at[_OMEGAS] / _fading(at)
         first = np.append(levels, turbulent_share(at[P11], at[P22]))
         return track_of(Switching(at, self.gray), first, self.squares, self.skipped)
 
 
 def _fading(at: Floats) -> Floats:
-    return np.maximum(1 - at[1:6:3] - at[2:6:3], _EDGE)
+    return 1 - at[_ALPHAS] - at[_BETAS]
 
 
 def likelihood_and_gradient(sample: Sample, at: Floats) -> tuple[float, Floats]:
@@ -116,8 +118,7 @@ def likelihood_and_gradient(sample: Sample, at: Floats) -> tuple[float, Floats]:
     slopes, track, nu = np.zeros(len(NAMES)), sample.track(at), at[DEGREES]
     by_first = _differentiate(at, sample.gray, sample.squares, sample.skipped, track, slopes)
     for j, fading in enumerate(() if sample.start else _fading(at)):
-        by_weight = track[0, j] * (fading > _EDGE)
-        slopes[3 * j : 3 * j + 3] += by_first[j] / fading * np.array([1, by_weight, by_weight])
+        slopes[3 * j : 3 * j + 3] += by_first[j] / fading * np.array([1, track[0, j], track[0, j]])
     count = len(sample.squares) - sample.skipped
     if math.isfinite(nu):
         slopes[DEGREES] += (
@@ -130,7 +131,7 @@ def _random_start(rng: np.random.Generator) -> Floats:
     """A calm and a turbulent regime, each with its own level, memory and duration. The ranges are chosen."""
     levels, fading = np.exp(rng.uniform([-1.5, 0], [0, 2.5])), np.exp(rng.uniform(-6, -0.7, 2))
     alpha = np.exp(rng.uniform(-5, -1.6, 2))
-    regimes = np.column_stack([levels * fading, alpha, 1 - fading - alpha])
+    regimes = np.column_stack([levels * fading, alpha, 1 - fading])
     return np.array([*regimes.ravel(), *(1 - np.exp(rng.uniform(-6, [-2, 0]))), rng.uniform(5, 12)])
 
 
@@ -139,14 +140,20 @@ def _search(sample: Sample, held: Values, start: Floats) -> tuple[float, Floats]
     at = np.array([held.get(name, each) for name, each in zip(NAMES, start, strict=True)])
     free = np.array([name not in held for name in NAMES])
     origin, unit, steepness = _ORIGIN[free], _UNIT[free], math.sqrt(len(sample.squares))
+    shared, high = free[_BETAS], _HIGH.copy()
+    high[_ALPHAS] *= np.where(shared, 1, 1 - at[_BETAS])
 
     def loss(point: Floats) -> tuple[float, Floats]:
         at[free] = origin + unit * (point / steepness) ** 2
+        shares, room = at[_BETAS] * shared, np.where(shared, 1 - at[_ALPHAS], 1)
+        at[_BETAS] *= room
         height, slopes = likelihood_and_gradient(sample, at)
+        slopes[_ALPHAS] -= shares * slopes[_BETAS]
+        slopes[_BETAS] *= room
         slopes = slopes[free] * 2 * unit * point / steepness**2
         return (-height, -slopes) if np.isfinite(height + slopes.sum()) else (1e12, 0 * point)
 
-    first, *limits = (steepness * np.sqrt((each[free] - origin) / unit) for each in (start, _LOW, _HIGH))
+    first, *limits = (steepness * np.sqrt((each[free] - origin) / unit) for each in (start, _LOW, high))
     options = {"ftol": 1e-8, "maxiter": 150, "maxcor": 20}
     found = optimize.minimize(
         loss, first, jac=True, method="L-BFGS-B", bounds=np.sort(limits, axis=0).T, options=options
@@ -171,16 +178,6 @@ def _best_start(problem: Problem, heavy: bool, skip_first: bool, starts: int, se
     if means[CALM] > means[TURBULENT] and held.keys() <= {"nu"}:
         at = at[[3, 4, 5, 0, 1, 2, P22, P11, DEGREES]]
     return {name: float(each) * units[name] for name, each in zip(NAMES, at, strict=True) if name not in held}
-
-
-def _with_long_run_levels(values: Values, fixed: Values) -> Values:
-    """Lowers α and β where their sum leaves a regime no long-run variance."""
-    found = fixed | values
-    for pair in (("alpha1", "beta1"), ("alpha2", "beta2")):
-        room = 1 - _EDGE - sum(fixed.get(name, 0.0) for name in pair)
-        if (used := sum(values.get(name, 0.0) for name in pair)) > room > 0:
-            found |= {name: values[name] * room / used for name in pair if name in values}
-    return {name: found[name] for name in values}
 
 
 def _doubts(problem: Problem, track: Floats, durations: dict[str, float]) -> tuple[str, ...]:
@@ -213,8 +210,6 @@ def _fit(
     held = {"start": variance * from_sample} | problem.values
     centred = dataclasses.replace(problem, values=held | {"mean": centre})
     found = _best_start(centred, shocks == "t", skip_first, checked_count("starts", starts, 1, 1000), seed)
-    if not held["start"]:
-        found = _with_long_run_levels(found, held)
 
     def track(values: Values) -> Floats:
         return track_for(dataclasses.replace(problem, values=values), skip_first)[:-1]

@@ -129,10 +129,9 @@ def _simulate(
 
 def _check(values: Values) -> None:
     for j in "12":
-        if not values["start"] and values[f"alpha{j}"] + values[f"beta{j}"] >= 1:
+        if (persistence := values[f"alpha{j}"] + values[f"beta{j}"]) >= 1:
             raise ValueError(
-                f"alpha{j} + beta{j} must be below 1, or regime {j} has no long-run variance to start from. "
-                "If that is meant, give the first variance as the parameter start"
+                f"alpha{j} + beta{j} must be below 1, not {persistence:g}: the regime has no long-run level"
             )
 
 

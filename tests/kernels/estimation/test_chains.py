@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import signal
 
-from tickvol_kernels.estimation.chains import effective_size, r_hat, summarise_chains
+from tickvol_kernels.estimation.chains import effective_size, geweke, r_hat, summarise_chains
 
 
 def noise(seed=0):
@@ -41,3 +41,10 @@ def test_a_summary_warns_of_only_the_parameters_that_have_not_mixed():
     assert estimates["stuck"].r_hat == math.inf
     assert len(warnings) == 2
     assert all("for stuck:" in each for each in warnings)
+
+
+def test_gewekes_test_keeps_its_size_on_slow_chains_and_sees_an_unsettled_start():
+    chains = signal.lfilter([1], [1, -0.8], np.random.default_rng(0).normal(size=(300, 2, 2_100)))[..., 100:]
+    assert np.mean([geweke(each)[1] < 0.05 for each in chains]) == pytest.approx(0.05, abs=0.035)
+    chains[0, 1] += 10 * 0.98 ** np.arange(2_000)
+    assert geweke(chains[0])[1] < 1e-3

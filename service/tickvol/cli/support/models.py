@@ -121,4 +121,6 @@ def load_series(
             raise TickvolError(f"{joint[0]} takes no --{'elapsed' if elapsed else 'variance'}")
         return {"returns": read_several(file, options, joint[0])}
     named = {"elapsed": elapsed, "variance": variance}
-    return read_series(file, options, say, **{flag: each for flag, each in named.items() if each is not None})
+    return read_series(
+        file, options, say, False, **{flag: each for flag, each in named.items() if each is not None}
+    )

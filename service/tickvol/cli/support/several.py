@@ -1,6 +1,7 @@
 """Reads several columns of one file as series of returns that line up."""
 
 import functools
+import itertools
 import shutil
 import sys
 import tempfile
@@ -47,7 +48,7 @@ def read_several(file: Path, options: FileOptions, model: str) -> "Floats":
         for name in names:
             series = read_series(path, replace(options, column=name), note, with_lines=True)
             lines = series["lines"].tolist()  # A return from prices spans two lines, and both must match.
-            periods = zip(lines, lines[1:], strict=False) if options.prices else lines
+            periods = itertools.pairwise(lines) if options.prices else lines
             found.append(dict(zip(periods, series["returns"], strict=True)))
     shared, longest = (
         [each for each in found[0] if all(each in other for other in found)],
@@ -55,7 +56,7 @@ def read_several(file: Path, options: FileOptions, model: str) -> "Floats":
     )
     if len(shared) < _LEAST_SHARED * longest:
         raise TickvolError(
-            f"{file}: the series do not line up: only {len(shared):,} of {longest:,} returns are in all of them"
+            f"{file}: the series do not line up: only {len(shared):,} of {longest:,} returns are in all"
         )
     if left_out := len(set().union(*found)) - len(shared):
         say(f"{file}: kept the {len(shared):,} periods that every series has, and left out {left_out:,}")

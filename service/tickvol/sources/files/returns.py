@@ -168,13 +168,14 @@ def _series(table: Table, options: FileOptions, beside: Mapping[str, str], repor
         report.note("the values are in percent, and stay so: 1.5% is read as 1.5")
     order = np.arange(int(good.sum())) if stamps is None else _time_order(stamps.filter(good), report)
     series, *rest = (each.filter(good).to_numpy()[order] for each in (values, *others))
+    lines = rows["line"].filter(good).to_numpy()[order]
     if options.prices:
         if len(series) < 2:
             raise table.error("one price gives no return")
-        return [np.diff(np.log(series)), *(each[1:] for each in rest)]
+        return [np.diff(np.log(series)), *(each[1:] for each in rest), lines]
     if len(series) >= 20 and (series > 0).all():
         report.note("every value is positive; if these are prices and not returns, pass --prices")
-    return [series, *rest]
+    return [series, *rest, lines]
 
 
 def _refuse_mixed_symbols(table: Table, rows: pl.DataFrame) -> None:
@@ -192,11 +193,12 @@ def _refuse_mixed_symbols(table: Table, rows: pl.DataFrame) -> None:
 
 
 def read_series(
-    path: str | os.PathLike[str], options: FileOptions, note: Note, **beside: str
+    path: str | os.PathLike[str], options: FileOptions, note: Note, with_lines: bool = False, **beside: str
 ) -> dict[str, Floats]:
     """`returns` are the finite values as written, or with `options.prices` their logarithms' differences.
 
     Each of `beside`, such as `elapsed`, names a column of positive numbers that stay with their returns.
+    `with_lines` adds `lines`: where each value stands in the file, so one more than the returns of prices.
     """
     found: list[tuple[list[Floats], list[str]]] = []
 
@@ -214,4 +216,4 @@ def read_series(
     columns, notes = found[0]
     for text in notes:
         note(text)
-    return dict(zip(["returns", *beside], columns, strict=True))
+    return dict(zip(["returns", *beside, *["lines"] * with_lines], columns, strict=False))
