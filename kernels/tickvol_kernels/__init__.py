@@ -29,6 +29,15 @@ if TYPE_CHECKING:
     from tickvol_kernels.filters.state_space import StateSpace as StateSpace
     from tickvol_kernels.models import simulate as simulate
     from tickvol_kernels.models.interface import Simulation as Simulation
+    from tickvol_kernels.options.calibration import HestonCalibration as HestonCalibration
+    from tickvol_kernels.options.calibration import calibrate_heston as calibrate_heston
+    from tickvol_kernels.options.plots import plot_surface as plot_surface
+    from tickvol_kernels.options.pricing import ImpliedVols as ImpliedVols
+    from tickvol_kernels.options.pricing import OptionPrices as OptionPrices
+    from tickvol_kernels.options.pricing import implied_vol as implied_vol
+    from tickvol_kernels.options.pricing import price_options as price_options
+    from tickvol_kernels.options.surface import Surface as Surface
+    from tickvol_kernels.options.surface import fit_surface as fit_surface
 
 _HOMES = {
     "simulate": "models",
@@ -53,6 +62,15 @@ _HOMES = {
     "leverage": "estimation.leverage",
     "Leverage": "estimation.leverage",
     "plot_leverage": "estimation.plots",
+    "HestonCalibration": "options.calibration",
+    "calibrate_heston": "options.calibration",
+    "plot_surface": "options.plots",
+    "ImpliedVols": "options.pricing",
+    "OptionPrices": "options.pricing",
+    "implied_vol": "options.pricing",
+    "price_options": "options.pricing",
+    "Surface": "options.surface",
+    "fit_surface": "options.surface",
 }
 
 __all__ = list(_HOMES)

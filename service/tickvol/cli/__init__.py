@@ -20,12 +20,14 @@ _COMMANDS = {
     "filter": "filter",
     "fit": "fit",
     "leverage": "leverage",
+    "price": "price",
     "record": "record",
     "replay": "replay",
     "restore": "restore",
     "send": "send",
     "serve": "serve",
     "simulate": "simulate",
+    "surface": "surface",
     "watch": "watch",
 }
 
