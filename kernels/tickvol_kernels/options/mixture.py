@@ -20,10 +20,10 @@ from tickvol_kernels.options.shapes import Shape
 from tickvol_kernels.options.ssvi import Ssvi
 
 # These lengths are in at-the-money standard deviations. All are chosen.
-_WIDTH = 0.3  # Of each lognormal.
-_SPACING = (0.3, 0.65)  # Between nodes: at the money, and in the wings, where lognormals still overlap.
+_WIDTHS = (0.3, 0.15)  # Of each lognormal: the usual one, and one for densities too sharp for that.
 _WINGS = (20.0, 8.0)  # Below and above the money. Beyond these, the nodes spread out geometrically.
 _RANGE = 7.0  # How far the last expiry's nodes reach at least.
+_WIDEST_SPACING = 2.2  # Chosen: between nodes in the wings, in widths, so that the lognormals still overlap.
 
 # New nodes force a little extra variance, so an expiry keeps the nodes of the one before unless its total
 # variance is this many times that one's, or the second figure times that for which they were made.
@@ -32,9 +32,19 @@ _ROUGHNESS = 3.0  # Tuned on S&P 500 and bitcoin chains: the cost of bends in th
 _ANCHOR = 0.01  # Chosen: the cost of that ratio's distance from one, which decides where no quote does.
 _RARE = 1e-4  # Chosen: changes to a smaller probability are measured against this one.
 _NO_SPREAD = 0.005  # Chosen: the relative error in volatility allowed to a price that has no spread.
-_FINEST = 1e-5  # Chosen: no value is trusted to less than this many standard deviations.
+_FINEST = 2e-8  # Chosen: no value is trusted to less than this, which keeps the program well conditioned.
+_MANY_MISSED = 0.05  # Chosen: a share of the quotes.
+_CLEARLY_FEWER = 0.7  # Chosen: a ratio of such shares.
 _ROUNDS = 4  # Chosen: of reweighting.
 _OUTLIER = 3.0  # Chosen: half-spreads beyond which a quote loses weight.
+
+
+def _paired(old: Floats, old_probabilities: Floats, new: Floats, new_probabilities: Floats) -> Floats:
+    """Three rows, up to the median: two discrete variables' quantiles, and each pair's probability."""
+    before, after = np.cumsum(old_probabilities), np.cumsum(new_probabilities)
+    levels = np.unique(np.r_[0, before, after].clip(0, 0.5))
+    at_old, at_new = (np.searchsorted(each, levels[:-1], side="right") for each in (before, after))
+    return np.array([old[at_old], new[at_new], np.diff(levels)])
 
 
 @dataclass(frozen=True)
@@ -44,6 +54,8 @@ class Mixture(Shape):
     prior: Ssvi
     nodes: list[Floats]
     probabilities: list[Floats]
+    width: float
+    missed: float  # The share of quotes that it prices outside their spread.
 
     def _discrete(self, years: float) -> tuple[Floats, Floats]:
         times = self.prior.years
@@ -55,33 +67,37 @@ class Mixture(Shape):
         share = (math.sqrt(self.prior.theta(years)) - start) / (math.sqrt(self.prior.thetas[later]) - start)
         if not later:
             return 1 + share * (nodes - 1), probabilities
-        before, after = np.cumsum(self.probabilities[later - 1])[:-1], np.cumsum(probabilities)[:-1]
-        levels = np.unique(np.r_[0, before, after, 1].clip(0, 1))
-        old = self.nodes[later - 1][np.searchsorted(before, levels[:-1], side="right")]
-        new = nodes[np.searchsorted(after, levels[:-1], side="right")]
-        return old + share * (new - old), np.diff(levels)
+        # Each half is summed from its own tail, where a tiny probability may carry much of the mean.
+        halves = [
+            _paired(
+                self.nodes[later - 1][way], self.probabilities[later - 1][way], nodes[way], probabilities[way]
+            )
+            for way in (slice(None), slice(None, None, -1))
+        ]
+        old, new, probabilities = np.hstack(halves)
+        return old + share * (new - old), probabilities
 
     def values(self, k: Floats, years: float) -> Floats:
         theta = self.prior.theta(years)
         past_last = max(theta - self.prior.thetas[-1], 0)
         nodes, probabilities = self._discrete(years)
-        sd = math.sqrt(_WIDTH**2 * (theta - past_last) + past_last)
+        sd = math.sqrt(self.width**2 * (theta - past_last) + past_last)
         return lognormal_values(k, nodes, sd) @ probabilities
 
     def vols(self, k: Floats, years: float) -> Floats:
         return implied_sds(k, self.values(k, years)) / math.sqrt(years)
 
 
-def _one_side(sd: float, wing: float, end: float) -> Floats:
+def _one_side(sd: float, width: float, wing: float, end: float) -> Floats:
     """Distances in k from the money out to `end`."""
-    distances, step = [0.0], _SPACING[0]
+    distances, step = [0.0], width
     while (z := distances[-1]) + 1.5 * step < end / sd:
         distances.append(z + step)
-        step = min(_SPACING[0] + 0.04 * z, _SPACING[1]) if z < wing else 1.4 * step
+        step = width * min(1 + z / 7.5, _WIDEST_SPACING) if z < wing else 1.4 * step
     return np.append(sd * np.array(distances[1:]), end)
 
 
-def _all_nodes(smiles: list[Smile], thetas: Floats) -> list[Floats]:
+def _all_nodes(smiles: list[Smile], thetas: Floats, width: float) -> list[Floats]:
     """Each expiry's nodes, as fractions of the forward. All have the same ends, and a node at one."""
     last = math.sqrt(thetas[-1])
     below = max(_RANGE * last, 2 * last - min(s.k.min() for s in smiles))
@@ -90,7 +106,8 @@ def _all_nodes(smiles: list[Smile], thetas: Floats) -> list[Floats]:
     for before, theta in zip(np.r_[0, thetas], thetas, strict=False):
         if theta > _NEW_NODES[0] * before or theta > _NEW_NODES[1] * made_for:
             made_for, sd = theta, math.sqrt(theta)
-            nodes = np.exp(np.r_[-_one_side(sd, _WINGS[0], below)[::-1], 0, _one_side(sd, _WINGS[1], above)])
+            down, up = _one_side(sd, width, _WINGS[0], below), _one_side(sd, width, _WINGS[1], above)
+            nodes = np.exp(np.r_[-down[::-1], 0, up])
         found.append(nodes)
     return found
 
@@ -115,19 +132,19 @@ def _calendar_rows(nodes: list[Floats]) -> sparse.sparray:
 class _Expiry:
     """One expiry's part of the program. Residuals are affine in its unknowns: matrix @ x + offset."""
 
-    def __init__(self, smile: Smile, nodes: Floats, prior: Ssvi) -> None:
+    def __init__(self, smile: Smile, nodes: Floats, prior: Ssvi, width: float) -> None:
         sd, k = math.sqrt(prior.theta(smile.years)), np.log(nodes[1:-1])
         self.matrix, self.offset = _to_probabilities(nodes), (nodes == 1).astype(float)
         total = prior.vols(k, smile.years) ** 2 * smile.years
-        self.start = black_values(k, np.sqrt(np.maximum(total - (_WIDTH * sd) ** 2, total / 4)))
+        self.start = black_values(k, np.sqrt(np.maximum(total - (width * sd) ** 2, total / 4)))
         self.value_scale = self.start + _RARE * sd * np.minimum(nodes[1:-1], 1)
         expected = np.maximum(self.probabilities(self.start), 0)
         self.scale = expected + _RARE / np.maximum(nodes, 1)
 
         mids, errors = (smile.bids + smile.asks) / 2, (smile.asks - smile.bids) / 2
         allowed = black_values(smile.k, smile.vols * math.sqrt(smile.years) * (1 + _NO_SPREAD)) - mids
-        errors = np.maximum(np.where(errors > 0, errors, allowed), _FINEST * sd)
-        prices = lognormal_values(smile.k, nodes, _WIDTH * sd) / errors[:, None]
+        errors = np.maximum(np.where(errors > 0, errors, allowed), _FINEST)
+        prices = lognormal_values(smile.k, nodes, width * sd) / errors[:, None]
         self.misses = prices @ self.matrix, prices @ self.offset - mids / errors
         self.weights = np.ones(len(mids))
         # The first round knows no residuals, so it distrusts a quote that is far from its neighbours.
@@ -151,10 +168,10 @@ class _Expiry:
         return hessian, weighted @ self.misses[1] + self.penalty[0].T @ self.penalty[1]
 
 
-def fit_mixture(smiles: list[Smile], prior: Ssvi) -> Mixture:
+def _fit(smiles: list[Smile], prior: Ssvi, width: float) -> Mixture:
     """Weighted least squares in half-spreads, with a density that stays a smooth multiple of the prior's."""
-    nodes = _all_nodes(smiles, prior.thetas)
-    parts = [_Expiry(smile, each, prior) for smile, each in zip(smiles, nodes, strict=True)]
+    nodes = _all_nodes(smiles, prior.thetas, width)
+    parts = [_Expiry(smile, each, prior, width) for smile, each in zip(smiles, nodes, strict=True)]
     ends = np.cumsum([len(part.start) for part in parts])[:-1]
     butterflies = sparse.block_diag([sparse.csr_array(p.matrix / p.scale[:, None]) for p in parts])
     scales = np.concatenate([part.value_scale for part in parts])[len(parts[0].start) :]
@@ -169,4 +186,14 @@ def fit_mixture(smiles: list[Smile], prior: Ssvi) -> Mixture:
             part.reweigh(part.misses[0] @ values + part.misses[1])
             part.weights = np.sqrt(earlier * part.weights)  # Damping stops the weights from oscillating.
     found = [part.probabilities(each).clip(0) for part, each in zip(parts, np.split(x, ends), strict=True)]
-    return Mixture(prior, nodes, found)
+    misses = [p.misses[0] @ each + p.misses[1] for p, each in zip(parts, np.split(x, ends), strict=True)]
+    return Mixture(prior, nodes, found, width, float(np.mean(np.abs(np.concatenate(misses)) > 1)))
+
+
+def fit_mixture(smiles: list[Smile], prior: Ssvi) -> Mixture:
+    """The usual width, unless it misses many quotes and the narrow one misses clearly fewer."""
+    usual = _fit(smiles, prior, _WIDTHS[0])
+    if usual.missed <= _MANY_MISSED:
+        return usual
+    narrow = _fit(smiles, prior, _WIDTHS[1])
+    return narrow if narrow.missed < _CLEARLY_FEWER * usual.missed else usual

@@ -64,7 +64,7 @@ def find_arbitrage(shape: Shape, years: Floats, lows: Floats, highs: Floats) -> 
         before = shape.values(k, earlier) if earlier else np.zeros(len(k))
         for time in (earlier + expiry) / 2, expiry:
             values = shape.values(k, time)
-            slopes = (np.diff(values) + np.diff(np.maximum(1 - strikes, 0))) / np.diff(strikes)
+            slopes = (np.diff(values) - np.diff(np.minimum(strikes, 1))) / np.diff(strikes)
             found += _runs("butterfly", time, k[1:-1], -np.diff(slopes))
             found += _runs("vertical", time, k[1:], np.maximum(slopes, -1 - slopes))
             found += _runs("calendar", time, k, before - values)
