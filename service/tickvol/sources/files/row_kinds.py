@@ -120,7 +120,7 @@ class RowKinds:
         chosen = {table.find(name) for name in options.where}
         self._unused = [column for column in range(table.width) if column not in used | chosen]
         self._fixed: dict[int, pl.DataFrame] = {}  # Columns that must not vary, with each symbol's value.
-        self._is_first_block = True
+        self._is_first_block, self._is_one_series = True, options.prices
         header = table.header or []
         at = {names.spellings(header[column])[0]: column for column in self._unused if header}
         if "price" in columns:
@@ -200,9 +200,10 @@ class RowKinds:
         table, name = self._table, self._table.flag_name(column)
         first, second = values.unique(maintain_order=True).head(2)
         symbol = f"{table.flag_name(self._columns['symbol'])}+" if "symbol" in self._columns else ""
+        each = f"--columns symbol={symbol}{name} for an instrument each, " * (not self._is_one_series)
         raise table.error(
             f"the column {table.name(column)} {finding} ({first[:30]!r}, {second[:30]!r}): pass --where "
-            f"{name}={first[:30]} to pick one, --columns symbol={symbol}{name} for an instrument each, or "
+            f"{name}={first[:30]} to pick one, {each}or "
             f"--where '{name}=*' if they are one series"
         )
 
