@@ -25,6 +25,7 @@ _HISTDATA_ZONE = "-05:00"
 # The keys of ingest's JSON and the columns that `convert` writes. Such rows may be of any kind.
 _OWN_NAMES = frozenset(("ts", "ts_ns", "volume", *ROLES)) - {"time", "date"}
 _TIMELY = r"(?i)time|tm$|clock|hhmm|zeit|heure|hora"
+_GRADUAL_GROWTH = 0.1  # Chosen: in a few rows, only steps below this share of the size show a running total.
 _RUNNING_ROWS = 20  # Chosen: sizes do not rise for so many rows by chance.
 _EXCHANGE_KEYS = (
     {"time": "T", "symbol": "s", "price": "p", "size": "q", "id": "t"},  # Binance trades
@@ -145,11 +146,11 @@ def _is_running_total(table: Table, columns: dict[str, int]) -> bool:
     sizes = leading_numbers(table, columns["size"])
     keys = table.first.to_series(columns["symbol"]).head(len(sizes)) if "symbol" in columns else 0
     frame = pl.DataFrame({"size": sizes}).with_columns(key=keys).drop_nulls("size")
-    steps = frame.select(pl.col("size").diff().over("key")).to_series().drop_nulls()
+    steps = frame.select(pl.col("size").log1p().diff().over("key")).to_series().drop_nulls()
     against, along = sorted((int((steps < 0).sum()), int((steps > 0).sum())))
     if along >= _RUNNING_ROWS:
         return against <= along / _RUNNING_ROWS
-    is_gradual = (steps.abs() < 0.1 * cast(float, frame["size"].min() or 0)).all()
+    is_gradual = (steps.abs() < _GRADUAL_GROWTH).all()
     return "close" not in columns and along >= 2 and not against and is_gradual
 
 

@@ -173,7 +173,7 @@ class RowReader:
     def _bar_values(self, block: pl.DataFrame) -> dict[str, pl.Series]:
         """A bar whose range does not hold its open and close keeps only the close."""
         columns, close = self._columns, self._positive(block, "close")
-        values = {
+        values: dict[str, pl.Series] = {
             role: parse_numbers(cells(block, columns[role]), self._decimal)
             for role in ("open", "high", "low", "seconds")
             if role in columns

@@ -203,8 +203,8 @@ def unrepeated(table: Table, times: Times, good: pl.Series, column: int, report:
         is_key = not labelled.select("key", "label").is_duplicated().any()
         if is_key and 1 < labelled["label"].n_unique() <= len(labelled) / 2:
             raise refuse_several(table, other, labelled["label"])
-    lines = rows["line"].filter(frame["key"] == frame["key"].filter(~is_copy).filter(clashes)[0])
-    where = f"as at {table.counts_in}s {lines[0]} and {lines[-1]}"
+    shared = rows["line"].filter(frame["key"] == frame["key"].filter(~is_copy).filter(clashes)[0])
+    where = f"as at {table.counts_in}s {shared[0]} and {shared[-1]}"
     if times.are_dates and (frame["key"] % DAY == 0).all():
         raise table.error(
             f"a date has different values, {where}: keep one row a date, or pass --where COLUMN=VALUE to "
