@@ -55,6 +55,8 @@ class Estimate(Struct, tag_field="type", tag="estimate", omit_defaults=True):
     """The next 30 days' volatility, closures included, in a 365-day year. None until hours are known."""
     usual_vol: float | None = None
     """What `vol` usually is at this time of the week."""
+    spread: float | None = None
+    """The usual bid-ask spread now, as a fraction of the mid. Absent unless the instrument is quoted."""
 
 
 class Event(Struct, tag_field="type", tag="event", omit_defaults=True):
@@ -140,7 +142,7 @@ class InstrumentReport(Struct):
     symbol: str
     status: str
     ticks: int
-    """Every trade consumed, including those counted below."""
+    """Every trade, quote and bar consumed, including those counted below."""
     late: int = 0
     duplicates: int = 0
     outliers: int = 0

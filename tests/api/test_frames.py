@@ -322,7 +322,7 @@ def test_a_binary_frame_carries_its_batch_and_seq(seq):
         ("size", -1, "size must be finite and not negative"),
         ("symbol", 2, "symbol must not contain ',' or '*'"),
         ("symbol", 3, "symbol is not in the frame's table"),
-        ("kind", Kind.CLOCK, "kind must be 0 (a trade) or 2 (a gap)"),
+        ("kind", Kind.CLOCK, "kind must be 0 (a trade), 2 (a gap), 3 (a quote) or 4 (a bar)"),
     ],
 )
 def test_a_bad_binary_record_costs_only_itself(field, value, reason):

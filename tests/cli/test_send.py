@@ -10,7 +10,7 @@ from tests.support.service import Service, wait_until
 from tests.support.trades import walk
 from tickvol.cli import send
 from tickvol.client import Client, Estimate, Unreachable
-from tickvol.client.publisher import batch_of_ticks
+from tickvol.client.packing import batch_of_ticks
 from tickvol.core.batch import TickBatch
 
 

@@ -15,8 +15,9 @@ SECOND = 10**9
 SECONDS_PER_YEAR = 31_536_000
 RETURNS_BEHIND_A_WARM_START = 200  # Chosen: a warm start is trusted as far as this many returns would be.
 
-TRADE, CLOCK, GAP = range(3)  # kinds of input record
-TRADE_AHEAD = 255  # a trade that was stamped ahead of the wall clock; never in the log
+TRADE, CLOCK, GAP, QUOTE, CANDLE = range(5)  # kinds of input record; a candle is a bar made elsewhere
+KIND_BITS = 8  # The bits of a record's kind above these hold a candle's seconds.
+CANDLE_AHEAD, QUOTE_AHEAD, TRADE_AHEAD = 253, 254, 255  # stamped ahead of the wall clock; never in the log
 AUTO, WALL_TIME, TICK_TIME, EVERY_TRADE = range(4)  # clocks
 # Kinds of event.
 BAD_PRICE, BAD_TIME, BAD_RETURN, JUMP, SHIFT, SOURCE_GAP, SILENCE, NEW_CLOCK, LATE = range(9)
@@ -61,6 +62,8 @@ _FROM_SAMPLING = [
     ("gain", FLOAT),  # the share of a trade's move that the path follows at once
     ("grid", FLOAT),  # how far one step of the price grid moves the path
     ("to_rate", FLOAT),  # variance per second = to_rate e^x
+    ("spread", FLOAT),  # the usual bid-ask spread, as a share of the mid; NaN without quotes
+    ("made_of", INT),  # TRADE, QUOTE or CANDLE. Counts of stamps compare only within one kind.
     # Any sampler may fill these two. The Gaussian filter learns by what factor `realised` is biased.
     ("realised", FLOAT),  # the variance of `change` less jumps, measured within the bar, as by its range
     ("freedom", FLOAT),  # its degrees of freedom: 1 for a squared return, and 0 if it was not measured
@@ -156,6 +159,12 @@ def new_event(events: Records, cursor: Record, kind: int, ts_ns: int) -> Record:
 @lean_kernel
 def is_trade(kind: int) -> bool:
     return kind in (TRADE, TRADE_AHEAD)
+
+
+@lean_kernel
+def is_tick(kind: int) -> bool:
+    """Whether a record is a trade, a quote or a candle."""
+    return kind not in (CLOCK, GAP)
 
 
 @lean_kernel

@@ -60,6 +60,10 @@ _COUNTERS = {
     "ticks_processed": _Counter("Ticks that the engine has consumed.", stored_as="ticks_processed"),
     "ticks_late": _Counter("Ticks stamped before their instrument's latest.", stored_as="ticks_late"),
     "ticks_duplicate": _Counter("Ticks whose id had been seen.", stored_as="ticks_duplicate"),
+    "ticks_set_aside": _Counter(
+        "Ticks with a bad price or stamp, and crossed, one-sided or absurd quotes.",
+        stored_as="ticks_set_aside",
+    ),
     "ticks_dropped": _Counter("Ticks of failed instruments.", stored_as="ticks_dropped"),
     "frames_unreadable": _Counter("Ingest frames refused whole.", stored_as="frames_unreadable"),
     "estimates": _Counter("Estimates published.", stored_as="estimates"),
@@ -152,6 +156,7 @@ _GAUGES = {
         "When this process last saw such an event.", labels=("symbol", "kind")
     ),
     "price": _Gauge("The price at the latest estimate.", labels=("symbol",)),
+    "spread_ratio": _Gauge("The usual bid-ask spread, as a fraction of the mid.", ("symbol",)),
     "volatility": _Gauge("Annualised volatility, as a fraction.", labels=("symbol",)),
     "volatility_low": _Gauge("The lower end of its 90% band.", labels=("symbol",)),
     "volatility_high": _Gauge("The upper end of its 90% band.", labels=("symbol",)),
@@ -229,6 +234,7 @@ class Snapshot(Collector):
             yield "volatility", (symbol,), estimate.vol
             yield "volatility_low", (symbol,), estimate.vol_lo
             yield "volatility_high", (symbol,), estimate.vol_hi
+            yield "spread_ratio", (symbol,), estimate.spread
             for name, figures in estimate.filters.items():
                 yield "filter_volatility", (symbol, name), figures.get("vol")
             for horizon, step in {"next": estimate.next, **(estimate.forecasts or {})}.items():

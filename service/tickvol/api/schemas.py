@@ -20,8 +20,34 @@ class Tick(Struct):
     id: int | str | None = None
 
 
+class Quote(Struct):
+    """The best bid and offer. It needs `ts` or `ts_ns`."""
+
+    symbol: str
+    bid: float | str | None
+    ask: float | str | None
+    ts: int | float | str | None = None
+    ts_ns: int | str | None = None
+    bid_size: float | str | None = None
+    ask_size: float | str | None = None
+
+
+class Bar(Struct):
+    """A finished bar, from a second to a day long. It needs `ts` or `ts_ns`, which is its end."""
+
+    symbol: str
+    seconds: int
+    close: float | str
+    ts: int | float | str | None = None
+    ts_ns: int | str | None = None
+    open: float | str | None = None
+    high: float | str | None = None
+    low: float | str | None = None
+    volume: float | str | None = None
+
+
 class Ticks(Struct):
-    ticks: list[Tick]
+    ticks: list[Tick]  # `complete` adds quotes and bars, since msgspec has no untagged unions.
     seq: int | None = None
 
 
@@ -86,7 +112,7 @@ class Problem(Struct):
     detail: str
 
 
-_TYPES = (Deleted, Ticks, Ack, Estimates, Forecast, History, Instruments, Instrument, Health, Problem, Series)
+_TYPES = (Deleted, Ticks, Quote, Bar, Ack, Estimates, Forecast, History, Instruments, Instrument, Health, Problem, Series)
 _REFERENCE = "#/components/schemas/{name}"
 
 
@@ -103,7 +129,8 @@ def answers(shape: type | None) -> dict[int | str, dict[str, Any]]:
     return {"default": refused} | ({200: {"content": _json(_reference(shape))}} if shape else {})
 
 
-_FRAME = {"anyOf": [_reference(Ticks), _reference(Tick), {"type": "array", "items": _reference(Tick)}]}
+_KINDS = [_reference(Tick), _reference(Quote), _reference(Bar)]
+_FRAME = {"anyOf": [_reference(Ticks), *_KINDS, {"type": "array", "items": {"anyOf": _KINDS}}]}
 TICKS_BODY = {"requestBody": {"required": True, "content": _json(_FRAME) | {"application/octet-stream": {}}}}
 SETTINGS_BODY = {"requestBody": {"required": True, "content": _json(_reference(InstrumentSettings))}}
 
@@ -111,6 +138,7 @@ SETTINGS_BODY = {"requestBody": {"required": True, "content": _json(_reference(I
 def complete(document: dict[str, Any]) -> dict[str, Any]:
     """Adds what FastAPI cannot see: the schemas of msgspec's structures, and the tokens."""
     _, schemas = msgspec.json.schema_components(_TYPES, ref_template=_REFERENCE)
+    schemas["Ticks"]["properties"]["ticks"]["items"] = {"anyOf": _KINDS}
     for name, keys in (
         ("Estimate", ("epoch", "ts_ns", "last_trade_ts_ns", "price")),
         ("Forecast", ("ts_ns", "seconds")),

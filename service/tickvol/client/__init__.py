@@ -5,11 +5,13 @@ from tickvol.client.blocking import Client, Publisher, Subscription
 from tickvol.client.publisher import AsyncPublisher
 from tickvol.client.subscription import AsyncSubscription
 from tickvol.client.types import (
+    Bar,
     Cursor,
     Disconnected,
     Heartbeat,
     Lost,
     Message,
+    Quote,
     Receipt,
     Refused,
     Rejection,
@@ -24,6 +26,7 @@ __all__ = [
     "AsyncClient",
     "AsyncPublisher",
     "AsyncSubscription",
+    "Bar",
     "Client",
     "Cursor",
     "Disconnected",
@@ -33,6 +36,7 @@ __all__ = [
     "Lost",
     "Message",
     "Publisher",
+    "Quote",
     "Receipt",
     "Refused",
     "Rejection",

@@ -12,9 +12,10 @@ from typing import Any, Concatenate, Generic, ParamSpec, Self, TypeVar
 from tickvol.client.asynchronous import AsyncClient
 from tickvol.client.channel import Channel
 from tickvol.client.endpoint import DEFAULT_URL, Trust
-from tickvol.client.publisher import AsyncPublisher, batch_of_ticks
+from tickvol.client.packing import Sendable, batch_of_ticks
+from tickvol.client.publisher import AsyncPublisher
 from tickvol.client.subscription import AsyncSubscription, Mode
-from tickvol.client.types import Cursor, Message, Receipt, Tick
+from tickvol.client.types import Cursor, Message, Receipt
 from tickvol.errors import TickvolError
 
 Inner = TypeVar("Inner", bound=AsyncClient | Channel)
@@ -95,11 +96,13 @@ class Publisher(_Blocking[AsyncPublisher]):
     """Get one from `Client.publisher`. Leaving its `with` block waits until all is stored."""
 
     send_arrays = _blocking(AsyncPublisher.send_arrays)
+    send_quotes = _blocking(AsyncPublisher.send_quotes)
+    send_bars = _blocking(AsyncPublisher.send_bars)
     flush = _blocking(AsyncPublisher.flush)
     _send_batch = _blocking(AsyncPublisher._send_batch)
 
-    def send(self, ticks: Tick | Iterable[Tick]) -> None:
-        """Queue ticks, waiting only while too many are unacknowledged."""
+    def send(self, ticks: Sendable | Iterable[Sendable]) -> None:
+        """Queue trades, quotes or bars, waiting only while too many are unacknowledged."""
         self._send_batch(batch_of_ticks(ticks))  # A generator must run on the caller's thread.
 
     @property

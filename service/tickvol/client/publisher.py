@@ -1,8 +1,6 @@
 """Ticks in, each stored once: frames are numbered, kept until acknowledged, and resent after a loss."""
 
 import asyncio
-import math
-import operator
 import uuid
 from collections import deque
 from collections.abc import Iterable
@@ -16,8 +14,9 @@ from websockets.exceptions import ConnectionClosed
 
 from tickvol.client.channel import Channel, log
 from tickvol.client.endpoint import Endpoint
-from tickvol.client.types import Receipt, Refused, Rejection, Tick, Unreachable
-from tickvol.core.batch import RECORD, Kind, TickBatch, id_key
+from tickvol.client.packing import Sendable, batch_of_arrays, batch_of_bars, batch_of_quotes, batch_of_ticks
+from tickvol.client.types import Receipt, Refused, Rejection, Unreachable
+from tickvol.core.batch import TickBatch
 from tickvol.core.wire import decode_frame, encode_frame
 from tickvol.errors import TickvolError
 
@@ -54,8 +53,8 @@ class AsyncPublisher(Channel):
         finally:
             await self.close()
 
-    async def send(self, ticks: Tick | Iterable[Tick]) -> None:
-        """Queue ticks, waiting only while too many are unacknowledged."""
+    async def send(self, ticks: Sendable | Iterable[Sendable]) -> None:
+        """Queue trades, quotes or bars, waiting only while too many are unacknowledged."""
         await self._send_batch(batch_of_ticks(ticks))
 
     async def send_arrays(
@@ -63,6 +62,32 @@ class AsyncPublisher(Channel):
     ) -> None:
         """Like `send`, for one symbol's columns, with no Python per tick."""
         await self._send_batch(batch_of_arrays(symbol, ts_ns, price, size))
+
+    async def send_quotes(
+        self,
+        symbol: str,
+        ts_ns: ArrayLike,
+        bid: ArrayLike,
+        ask: ArrayLike,
+        bid_size: ArrayLike | None = None,
+        ask_size: ArrayLike | None = None,
+    ) -> None:
+        """Like `send_arrays`, for quotes. NaN stands for a side that is absent."""
+        await self._send_batch(batch_of_quotes(symbol, ts_ns, bid, ask, bid_size, ask_size))
+
+    async def send_bars(
+        self,
+        symbol: str,
+        ts_ns: ArrayLike,
+        seconds: ArrayLike,
+        open: ArrayLike | None,
+        high: ArrayLike | None,
+        low: ArrayLike | None,
+        close: ArrayLike,
+        volume: ArrayLike | None = None,
+    ) -> None:
+        """Like `send_arrays`, for finished bars. `ts_ns` has their ends. `seconds` may be one number."""
+        await self._send_batch(batch_of_bars(symbol, ts_ns, seconds, open, high, low, close, volume))
 
     async def flush(self) -> Receipt:
         """Wait until every tick sent so far is stored or rejected."""
@@ -170,35 +195,3 @@ async def _reply(socket: ClientConnection, wanted: str) -> dict[str, Any]:
             return reply
         if reply["type"] == "error":
             raise (Unreachable if reply.get("retry") else Refused)(reply["reason"])
-
-
-def batch_of_ticks(ticks: Tick | Iterable[Tick]) -> TickBatch:
-    """Pack ticks as a batch. Raises TickvolError if one has a field of the wrong type."""
-    symbols: dict[str, int] = {}
-    rows = []
-    for tick in [ticks] if isinstance(ticks, Tick) else ticks:
-        try:
-            symbol, ts_ns, price, size, identity = tick if isinstance(tick, Tick) else Tick(*tick)
-            str.encode(symbol)
-            stamp = min(max(operator.index(ts_ns), 0), 2**63 - 1)  # The service rejects either limit.
-            numbers = float(price), math.nan if size is None else float(size)
-        except (TypeError, ValueError, OverflowError) as error:
-            raise TickvolError(f"cannot send {tick!r:.200}: {error}") from None
-        rows.append((stamp, *numbers, id_key(identity), symbols.setdefault(symbol, len(symbols)), Kind.TRADE))
-    return TickBatch(list(symbols), np.array(rows, RECORD))
-
-
-def batch_of_arrays(symbol: str, ts_ns: ArrayLike, price: ArrayLike, size: ArrayLike | None) -> TickBatch:
-    """Pack one symbol's columns as a batch. Raises TickvolError if their types or lengths are wrong."""
-    stamps = np.asarray(ts_ns)
-    if stamps.dtype.kind == "M":
-        stamps = stamps.astype("datetime64[ns]").view(np.int64)
-    if stamps.ndim != 1 or (stamps.size and stamps.dtype.kind not in "iu"):
-        raise TickvolError("ts_ns must be a column of whole nanoseconds, or of datetime64")
-    records = np.zeros(len(stamps), RECORD)
-    records["ts_ns"] = stamps
-    try:
-        records["price"], records["size"] = price, math.nan if size is None else size
-    except (TypeError, ValueError):
-        raise TickvolError(f"price and size must be columns of {len(stamps)} numbers, as ts_ns is") from None
-    return TickBatch([symbol], records)

@@ -31,6 +31,30 @@ class Tick(NamedTuple):
     id: str | int | None = None
 
 
+class Quote(NamedTuple):
+    """The best bid and offer. A side that is absent is None."""
+
+    symbol: str
+    ts_ns: int
+    bid: float | None
+    ask: float | None
+    bid_size: float | None = None
+    ask_size: float | None = None
+
+
+class Bar(NamedTuple):
+    """A finished bar of so many whole `seconds`, up to a day. `ts_ns` is its end."""
+
+    symbol: str
+    ts_ns: int
+    seconds: int
+    open: float | None
+    high: float | None
+    low: float | None
+    close: float
+    volume: float | None = None
+
+
 class Cursor(NamedTuple):
     """A place in a symbol's messages. `Cursor(None, 0)` is before the first."""
 

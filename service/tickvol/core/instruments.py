@@ -14,6 +14,7 @@ from tickvol_kernels.live.filters import live_filter_names
 
 MAX_HORIZON_NS = 86_400 * SECOND  # Chosen.
 MAX_REORDER_WINDOW_NS = 60 * SECOND  # Chosen.
+PRICE_SOURCES = ("auto", "trades", "quotes")  # in the kernels' order
 DEFAULT_FILTERS = ("gaussian", "particle")
 
 
@@ -88,6 +89,7 @@ class InstrumentSettings(BaseModel):
     gate_kernel: Literal["adaptive", "silverman"] = "adaptive"
     steps_between_false_alarms: Annotated[float, Field(ge=50, le=1e9)] = 10_000
     start: WarmStart | None = None
+    price_from: Literal["auto", "trades", "quotes"] = "auto"
 
     @field_validator("clock")
     @classmethod

@@ -1,6 +1,6 @@
 """Ticks in, messages out. The service and `replay` both run this, and it does no I/O."""
 
-from tickvol.engine.ahead import are_trades, flag_stamped_ahead
+from tickvol.engine.ahead import flag_stamped_ahead
 from tickvol.engine.engine import Engine, warm_up
 from tickvol.engine.forecasts import ForecastState, forecast
 from tickvol.engine.output import STATUSES, Output
@@ -10,7 +10,6 @@ __all__ = [
     "Engine",
     "ForecastState",
     "Output",
-    "are_trades",
     "flag_stamped_ahead",
     "forecast",
     "warm_up",

@@ -6,11 +6,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from tickvol.core.batch import RECORD, TickBatch
-from tickvol.core.instruments import Clock, InstrumentSettings
+from tickvol.core.batch import RECORD, TickBatch, are_ticks
+from tickvol.core.instruments import PRICE_SOURCES, Clock, InstrumentSettings
 from tickvol.core.spans import SECOND, parse_span
 from tickvol.engine import snapshot as snapshots
-from tickvol.engine.ahead import are_trades
 from tickvol.engine.events import CLOCK_KINDS, clock_in_use
 from tickvol.engine.forecasts import ForecastState, pack_term_structure
 from tickvol.engine.output import Output, status_of
@@ -66,10 +65,10 @@ class Engine:
         return list(self._rows)
 
     def newcomers(self, batch: TickBatch) -> list[str]:
-        """The symbols that have a trade in the batch, and no instrument."""
+        """The symbols that have a tick in the batch, and no instrument."""
         if all(map(self._rows.__contains__, batch.symbols)):
             return []
-        traded = np.unique(batch.records["symbol"][are_trades(batch.records)]).tolist()
+        traded = np.unique(batch.records["symbol"][are_ticks(batch.records)]).tolist()
         return [batch.symbols[index] for index in traded if batch.symbols[index] not in self._rows]
 
     def process(self, batch: TickBatch) -> Output:
@@ -111,6 +110,7 @@ class Engine:
         row, clock = self._rows[symbol], Clock.parse(settings.clock)
         instrument = self._place(symbol, self._epoch if epoch is None else epoch, settings, row)
         tape.set_clock(self._state.arrays["trades"], row, CLOCK_KINDS.index(clock.kind), clock.size)
+        self._configure_inputs(instrument)
         if settings.start is not None and not stages.activity(self._state.arrays, [row])["ticks"][0]:
             start = settings.start.model_dump()
             for stage, own in self._state.parts(instrument).values():
@@ -168,6 +168,7 @@ class Engine:
         except StateError:
             self._release(row)
             raise
+        self._configure_inputs(instrument)  # A snapshot from before these settings does not hold them.
         self.forget(snapshot.symbol)
         self._rows[snapshot.symbol] = row
         return Restored(snapshot.symbol, warming)
@@ -225,6 +226,10 @@ class Engine:
         self._state.configure(instrument)
         self._reorderer.set_window(row, parse_span(settings.reorder_window, allow_zero=True))
         return instrument
+
+    def _configure_inputs(self, instrument: Instrument) -> None:
+        price_from = PRICE_SOURCES.index(instrument.settings.price_from)
+        tape.configure(self._state.arrays["trades"][instrument.row], price_from, instrument.seconds_per_year)
 
     def _release(self, row: int) -> None:
         del self._instruments[row]

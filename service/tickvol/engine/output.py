@@ -109,7 +109,7 @@ class Output:
             name: _filter_figures(name, table, chunk.results, years) for name, table in chunk.filters.items()
         }
         gaussian, particle = tables["gaussian"], tables["particle"]
-        estimates = []
+        estimates, spreads = [], chunk.results["spread"].tolist()
         for i, instrument in enumerate(instruments):
             _, seq, ts_ns, last_trade_ns, price, move, progress, seconds, rate, low, high, *_ = results[i]
             settings, year = instrument.settings, instrument.seconds_per_year
@@ -132,6 +132,8 @@ class Output:
                     span: _step(length, *map(float, interpolate(chunk.term_structures[i], length)))
                     for span, length in instrument.horizons
                 }
+            if spreads[i] >= 0:
+                estimate.spread = spreads[i]
             estimates.append(estimate)
         return estimates
 
@@ -169,4 +171,4 @@ class Output:
             "q99": outer,
             "seconds": seconds,
             "seconds_per_year": year,
-        } | {name: results[name] for name in ("seq", "price", "log_return")}
+        } | {name: results[name] for name in ("seq", "price", "log_return", "spread")}

@@ -20,7 +20,12 @@ from tickvol.worker import pace
 GRACE_SECONDS = 0.25  # Chosen: how long a bar stays open past its feed's usual delay.
 
 _FROM_ENGINE = ("seq", "ticks", "late", "duplicates", "outliers", "held", "usual_gap_seconds", "progress")
-_COUNTED = {"ticks": "ticks_processed", "late": "ticks_late", "duplicates": "ticks_duplicate"}
+_COUNTED = {
+    "ticks": "ticks_processed",
+    "late": "ticks_late",
+    "duplicates": "ticks_duplicate",
+    "outliers": "ticks_set_aside",
+}
 # Not stored: when a CLOCK record is due, the time last asked for, and the oldest `seq` in history.
 # Then the last minute for which its series was brought up to date by a trade, and by the wall clock.
 _LOCAL = np.dtype([(name, "i8") for name in ("due_ns", "asked_ns", "first_kept", "minute", "quiet_minute")])
@@ -175,15 +180,15 @@ class ActivityTable:
         slots = np.concatenate([slots.take(records["symbol"]) for slots, records, _ in batches])
         stamps, kinds = (np.concatenate([each[1][field] for each in batches]) for field in ("ts_ns", "kind"))
         stored_at = np.concatenate([each[2] for each in batches])
-        if not (trades := (kinds == Kind.TRADE.value) & (slots >= 0)).all():
+        if not (trades := (kinds != Kind.CLOCK.value) & (kinds != Kind.GAP.value) & (slots >= 0)).all():
             slots, stamps, stored_at = slots[trades], stamps[trades], stored_at[trades]
         touched, delays = pace.observe(self._paces, slots, stored_at, stamps / SECOND)
         self.rows["delay_seconds"][touched] = delays
 
 
 def _used(rows: NDArray[Any]) -> NDArray[np.int64]:
-    """The trades that were not dropped as late or repeated. Only these keep an instrument fresh."""
-    return rows["ticks"] - rows["late"] - rows["duplicates"]
+    """The ticks that were not late, repeated or set aside. Only these keep an instrument fresh."""
+    return rows["ticks"] - rows["late"] - rows["duplicates"] - rows["outliers"]
 
 
 def fair_length(lengths: NDArray[np.int64], budget: int, longest: int) -> int:

@@ -13,9 +13,9 @@ import msgspec
 import numpy as np
 from msgspec.structs import replace
 
-from tickvol.core.batch import TickBatch
+from tickvol.core.batch import TickBatch, are_ticks
 from tickvol.core.instruments import InstrumentSettings
-from tickvol.engine import Engine, are_trades, flag_stamped_ahead
+from tickvol.engine import Engine, flag_stamped_ahead
 from tickvol.errors import StateError, TickvolError
 from tickvol.messages import Estimate, Event, InstrumentReport
 from tickvol.settings import Settings
@@ -277,7 +277,7 @@ class Instruments:
     def _without_failed(self, batch: TickBatch) -> TickBatch:
         """Drops the ticks of failed instruments from a batch, and counts them."""
         failed = np.array([symbol in self.faults for symbol in batch.symbols])[batch.records["symbol"]]
-        self.commit.counts["ticks_dropped"] += int((failed & are_trades(batch.records)).sum())
+        self.commit.counts["ticks_dropped"] += int((failed & are_ticks(batch.records)).sum())
         return select(batch, np.flatnonzero(~failed))
 
     def _keep(self, output: Any) -> None:

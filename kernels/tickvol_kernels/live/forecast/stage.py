@@ -61,6 +61,7 @@ RESULT = layout(
     ("level_unit", FLOAT),  # turns a filter's LEVEL into a variance per second
     ("step_unit", FLOAT),  # turns its STEP into the next bar's variance
     ("withheld", "<i8"),  # 1 if the figures were not finite
+    ("spread", FLOAT),  # the usual bid-ask spread, as a share of the mid; NaN without quotes
 )
 
 
@@ -111,7 +112,7 @@ def forecast_bars(
         states = forecast.horizons
         add_bar(forecast, states, bar, named[i, LEVEL] > 0)
         result.instrument, result.ts_ns, result.last_trade_ns = bar.instrument, bar.end_ns, bar.last_trade_ns
-        result.price, result.log_return = bar.price, bar.log_return
+        result.price, result.log_return, result.spread = bar.price, bar.log_return, bar.spread
         result.progress, result.seconds = forecast.progress, bar.next_seconds
         result.level_unit = bar.to_rate * (1.0 if bar.in_tick_time else bar.season_now)
         result.step_unit = result.level_unit * bar.next_seconds

@@ -231,3 +231,23 @@ def go_back(state: Record, ts_ns: int) -> None:
 def discard_start(state: Record) -> None:
     """Drops the first bar, after its stamp was refuted."""
     state.bar_trades = state.last_end_ns = 0
+
+
+@lean_kernel
+def skip_to(state: Record, ts_ns: int) -> None:
+    """Leaves the time since the last trade out of the next return's exposure, as its move is not known."""
+    state.last_stamp_ns += max(ts_ns - state.bar_stamp_ns, 0)
+
+
+@lean_kernel
+def end_by(state: Record, ts_ns: int) -> None:
+    """Makes the open bar end no later than this."""
+    state.bar_end_ns = min(state.bar_end_ns, ts_ns)
+
+
+@lean_kernel
+def follow_on(state: Record, bar: Record) -> None:
+    """Makes the next bar start from the end of one that was made elsewhere."""
+    state.last_end_ns = state.last_stamp_ns = state.bar_stamp_ns = bar.end_ns
+    state.last_path = state.last_median = state.last_log_price = bar.path
+    state.reopening, state.fresh_trades = 0, 1

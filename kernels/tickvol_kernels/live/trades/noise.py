@@ -119,3 +119,12 @@ def end_pooling(state: Record) -> None:
 def change_clock(state: Record) -> None:
     """Empties the pool, whose lengths were in the old clock's units."""
     state.pool_move = state.pool_exposure = state.pool_seconds = state.pool_target = 0.0
+
+
+@lean_kernel
+def expect(state: Record, noise: float) -> None:
+    """Learns the noise afresh from this guess, for another series of prices."""
+    state.mean_square = max(state.mean_square - state.noise, _NOISE_SHARE * state.mean_square) + noise
+    state.noise, state.last_move = noise, 0.0
+    state.noise_weight = _SQUARE_MEMORY / state.mean_square if state.mean_square > 0 else 0.0
+    state.noise_sum = noise * state.noise_weight

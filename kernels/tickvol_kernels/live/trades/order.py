@@ -17,6 +17,7 @@ from tickvol_kernels.numerics.jit import lean_kernel
 # Chosen: a wait is a leap, or a silence, if it is longer than these seconds, usual gaps and bars.
 _LEAP_SECONDS, SILENCE_SECONDS, _USUAL_GAPS, _USUAL_BARS = 10.0, 300.0, 30, 3.0
 _FIRST_SILENCE_SECONDS, _GAPS_TO_KNOW_THE_PACE = 7 * 86_400.0, 3  # Chosen: the same before the pace is known.
+_LONGEST_FIRST_GAP = 60.0  # Chosen, in seconds: trades that follow candles are expected at least this often.
 _GAP_MEMORY = 64  # Chosen, in gaps.
 _TRADES_TO_CONFIRM = 3  # Chosen: a leap needs this many, itself included.
 MOST_WAITING = 32  # Chosen: a leap that the wall clock contradicts needs this many.
@@ -30,7 +31,7 @@ _LATE_QUIET_NS, _LATE_GROWTH = 600 * SECOND, 10
 STATE = layout(
     ("ticks", INT),  # trades consumed, whatever became of them
     ("late", INT),  # trades dropped as late
-    ("refuted", INT),  # trades whose stamps later ones refuted
+    ("refuted", INT),  # trades whose stamps later ones refuted, and bad quotes and candles
     ("latest_ns", INT),  # the latest stamp admitted
     ("gaps", INT),  # between distinct stamps, so far
     ("usual_gap", FLOAT),  # their recent mean, in seconds
@@ -176,3 +177,10 @@ def advance(state: Record, events: Records, cursor: Record, ts_ns: int, started:
         state.usual_gap += (gap - state.usual_gap) / min(state.gaps, _GAP_MEMORY)
     state.latest_ns = ts_ns
     return silent
+
+
+@lean_kernel
+def pass_candle(state: Record, end_ns: int, seconds: float) -> None:
+    """Moves the latest stamp to a candle's end. The pace of the trades that follow will be learnt afresh."""
+    state.latest_ns, state.leapt_from_ns = end_ns, 0
+    state.gaps, state.usual_gap = _GAPS_TO_KNOW_THE_PACE, min(seconds, _LONGEST_FIRST_GAP)

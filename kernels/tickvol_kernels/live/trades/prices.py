@@ -4,6 +4,8 @@ The path is the Kalman filter of a random walk seen through bounce, m += gain (p
 steps are uncorrelated and have the walk's own variance. The gain is learnt by minimising (p − m)².
 """
 
+import math
+
 from tickvol_kernels.live.records import FLOAT, INT, MEDIAN, NOISE, Record, clamp, layout
 from tickvol_kernels.numerics.jit import lean_kernel
 
@@ -49,6 +51,21 @@ def restart(state: Record, log_price: float) -> None:
     state.d_tracked = state.last_change = 0.0
     if state.gain == 0:
         state.gain = state.tracking_gain = 1.0
+
+
+@lean_kernel
+def expect_errors(state: Record, error_variance: float, step_variance: float) -> float:
+    """Sets the gain for another series of prices, from the variances of its errors and of its true steps.
+
+    Returns the variance that those errors will add to the path's returns.
+    """
+    ratio = step_variance / error_variance if error_variance > 0 else math.inf
+    gain = max(2 / (1 + math.sqrt(1 + 4 / ratio)), _LEAST_GAIN)  # The Kalman filter's steady state.
+    restart(state, state.path)
+    state.tracking_gain, state.gain = gain, 1.0 if gain > _PLAIN_GAIN else gain
+    state.roll = state.usual_roll = 2 * error_variance
+    state.errors = state.behind = 0
+    return state.roll if gain > _PLAIN_GAIN else 0.0
 
 
 @lean_kernel

@@ -1,6 +1,6 @@
-"""Puts one instrument's trades in time order, within a window."""
+"""Puts one instrument's ticks in time order, within a window."""
 
-from tickvol_kernels.live.records import CLOCK, SECOND, Records, is_trade
+from tickvol_kernels.live.records import CLOCK, SECOND, Records, is_tick
 from tickvol_kernels.numerics.jit import lean_kernel
 
 MOST_WAITING = 16_384  # Chosen, to bound an instrument's memory.
@@ -19,13 +19,13 @@ def reorder(
     first, stop, count = 0, waiting, 0
     for i in range(len(records)):
         ts_ns, kind = records[i].ts_ns, records[i].kind
-        until_ns = ts_ns - window_ns if kind == CLOCK or is_trade(kind) else 0
-        if is_trade(kind) and stop > first and queue[stop - 1].ts_ns - ts_ns > window_ns + _WILD_NS:
+        until_ns = ts_ns - window_ns if kind == CLOCK or is_tick(kind) else 0
+        if is_tick(kind) and stop > first and queue[stop - 1].ts_ns - ts_ns > window_ns + _WILD_NS:
             until_ns = queue[stop - 1].ts_ns  # One of the two stamps is wild: let the next stage judge.
         while first < stop and (queue[first].ts_ns <= until_ns or stop - first >= MOST_WAITING):
             out[count] = queue[first]
             first, count = first + 1, count + 1
-        if is_trade(kind):
+        if is_tick(kind):
             slot = stop
             while slot > first and queue[slot - 1].ts_ns > ts_ns:
                 queue[slot] = queue[slot - 1]

@@ -236,3 +236,27 @@ def discard_start(state: Record) -> None:
     state.outliers += state.accepted + state.held - 1
     state.accepted = state.held = 0
     state.log_price = 0.0
+
+
+@lean_kernel
+def take(state: Record, ts_ns: int, price: float, usual_square: float) -> None:
+    """Accepts a price that was judged elsewhere, and sets aside any held prints.
+
+    It is not counted among the prints. `usual_square` serves until prints have shown their own.
+    """
+    if state.accepted == 0:
+        state.anchor = state.price = price
+    if state.changes == 0:
+        state.usual_square = clamp(usual_square, _LEAST_SQUARE, _FIRST_GUESS)
+    accepted = max(state.accepted, _PRINTS_TO_CONFIRM)
+    _accept(state, ts_ns, price, _log_price(state, price))
+    state.accepted, state.outliers, state.held = accepted, state.outliers + state.held, 0
+
+
+@lean_kernel
+def change_series(state: Record, price: float, log_price: float, usual_square: float) -> None:
+    """Goes on with another series of prices, in which `price` stands for `log_price`."""
+    state.anchor = price * math.exp(-log_price)
+    state.price = state.anchor * math.exp(state.log_price)
+    state.usual_square = max(state.usual_square, usual_square)
+    state.outliers, state.held, state.grid_votes = state.outliers + state.held, 0, 0

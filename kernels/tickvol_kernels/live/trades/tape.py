@@ -4,30 +4,50 @@ The stages run trade by trade, since the screen and the clock use what the noise
 bar. Each is handed its own record to change, and others' only to read.
 """
 
+import math
+
 import numpy as np
 from numpy.typing import NDArray
 
 from tickvol_kernels.live.records import (
+    CANDLE,
+    CANDLE_AHEAD,
     CLOCK,
     GAP,
+    KIND_BITS,
+    QUOTE,
+    QUOTE_AHEAD,
     SECOND,
     SOURCE_GAP,
-    TRADE_AHEAD,
+    TRADE,
+    WALL_TIME,
     Record,
     Records,
+    is_tick,
     is_trade,
     layout,
     new_event,
 )
 from tickvol_kernels.live.trades import bars as sampling
-from tickvol_kernels.live.trades import ids, noise, order, prices, realised, screen
+from tickvol_kernels.live.trades import candles, choice, ids, noise, order, prices, quotes, realised, screen
 from tickvol_kernels.numerics.jit import lean_kernel
 
 ROOM = 8 * order.MOST_WAITING  # More bars, and more events, than one record can give.
 
+_KIND_MASK = (1 << KIND_BITS) - 1
+_OTHER_FEED_NS = 5 * SECOND  # Chosen: trades and quotes may run this far apart before either is late.
+_SPREAD_AS_A_MOVE = 0.25  # Chosen: the screen's usual move is at least this share of the spread.
+_FIRST_MOVE_SECONDS = 60.0  # Chosen: a first trade after candles may move as far as this long does.
+# Tuned: trades that follow candles are pooled until there are this many, or for this long. By then their
+# bounce is roughly known.
+_SETTLING_TRADES, _SETTLING_SECONDS = 100, 60.0
+
 # The stages' records lie side by side, so that a trade touches few cache lines. That of `ids` is large, and
 # is used only by trades that have one, so it is kept apart.
 STATE = layout(
+    ("candles", candles.STATE),
+    ("quotes", quotes.STATE),
+    ("choice", choice.STATE),
     ("screen", screen.STATE),
     ("prices", prices.STATE),
     ("bars", sampling.STATE),
@@ -43,13 +63,33 @@ def _close_bar(state: Record, bars: Records, events: Records, cursor: Record) ->
         state.bars, state.screen, state.prices, state.noise.pool_target, bars, events, cursor
     )
     realised.close(state.realised, bar)
-    noise.pool(state.noise, bar, state.bars.fresh_trades > 1, state.screen.usual_square)
+    has_return, bar.spread = state.bars.fresh_trades > 1, math.nan
+    if state.choice.mixed:
+        bar.spread = quotes.usual_spread(state.quotes, bar.last_trade_ns)
+        bar.made_of = QUOTE if state.choice.in_use == choice.QUOTES else TRADE
+        if state.candles.candles and state.screen.accepted < _SETTLING_TRADES:
+            has_return = has_return and state.noise.pool_seconds >= _SETTLING_SECONDS
+    noise.pool(state.noise, bar, has_return, state.screen.usual_square)
 
 
 @lean_kernel
 def _close_if_due(state: Record, bars: Records, events: Records, cursor: Record, now_ns: int) -> None:
     if 0 < sampling.due_ns(state.bars) <= now_ns:
         _close_bar(state, bars, events, cursor)
+
+
+@lean_kernel
+def _switch(state: Record, ts_ns: int, price: float, rate: float) -> None:
+    """Joins the first price of the newly chosen kind to the path, so that their difference is no move."""
+    chosen = state.choice
+    if not state.bars.reopening:  # Beside the move across a closure, the difference does not matter.
+        screen.change_series(
+            state.screen, price * math.exp(chosen.switch_offset), state.prices.path, chosen.square
+        )
+        sampling.skip_to(state.bars, ts_ns)
+    errors = choice.error_variance(chosen, state.quotes.spread, rate)
+    noise.expect(state.noise, prices.expect_errors(state.prices, errors, rate * chosen.gap))
+    chosen.switch_ns = 0
 
 
 @lean_kernel
@@ -63,6 +103,12 @@ def _admit(state: Record, bars: Records, events: Records, cursor: Record) -> Non
         sampling.note_silence(state.bars)
 
     rate = noise.usual_rate(state.noise, state.bars.mean_seconds)
+    if state.choice.mixed:
+        if 0 < state.choice.switch_ns <= ts_ns:
+            _switch(state, ts_ns, price, rate)
+        rate = max(rate, (_SPREAD_AS_A_MOVE * state.quotes.spread) ** 2)
+        state.order.refuted += state.candles.held.end_ns > 0  # No candle will now confirm it.
+        state.candles.in_use = state.candles.held.end_ns = 0
     verdict = screen.judge(state.screen, events, cursor, ts_ns, price, rate)
     if verdict == screen.HELD:
         return
@@ -82,12 +128,37 @@ def _admit(state: Record, bars: Records, events: Records, cursor: Record) -> Non
 
 
 @lean_kernel
+def _chosen_price(state: Record, record: Record) -> float:
+    """The price of a trade or a quote, or zero if it is bad or of the kind that is not in use."""
+    ts_ns, price, kind = record.ts_ns, record.price, choice.TRADES
+    is_late = ts_ns < state.order.latest_ns - _OTHER_FEED_NS
+    if not is_trade(record.kind):
+        state.choice.mixed, kind = 1, choice.QUOTES
+        rate = noise.usual_rate(state.noise, state.bars.mean_seconds)
+        price = quotes.read(state.quotes, ts_ns, record.price, record.size, rate, is_late)
+        if price == 0:
+            state.order.refuted += 1
+            return 0.0
+    if is_late:
+        state.order.late += kind != state.choice.in_use
+        return price if kind == state.choice.in_use else 0.0
+    is_first = not (state.order.waiting or state.bars.bars or state.bars.bar_trades)
+    used = choice.is_used(state.choice, kind, ts_ns, price, state.quotes, state.order.usual_gap, is_first)
+    return price if used else 0.0
+
+
+@lean_kernel
 def _receive(state: Record, id_state: Record, events: Records, cursor: Record, record: Record) -> None:
-    """Queues a trade, unless it is a duplicate or late."""
-    ts_ns, ahead = record.ts_ns, record.kind == TRADE_AHEAD
+    """Queues a trade or a quote, unless it is a duplicate, late, bad or not in use."""
+    ts_ns, price, ahead = record.ts_ns, record.price, record.kind >= QUOTE_AHEAD
     order.count(state.order)
-    if ids.is_duplicate(id_state, record.id, record.price, ts_ns - state.order.latest_ns):
+    traded = is_trade(record.kind)
+    if traded and ids.is_duplicate(id_state, record.id, price, ts_ns - state.order.latest_ns):
         return
+    if state.choice.mixed or not traded:
+        price = _chosen_price(state, record)
+        if price == 0:
+            return
     if state.screen.accepted and ts_ns < state.order.latest_ns:
         verdict = order.judge_earlier(
             state.order, events, cursor, ts_ns, ahead, state.screen.price, state.bars.bars
@@ -100,7 +171,78 @@ def _receive(state: Record, id_state: Record, events: Records, cursor: Record, r
         else:
             screen.discard_start(state.screen)
             sampling.discard_start(state.bars)
-    order.enqueue(state.order, events, cursor, ts_ns, record.price, ahead, sampling.wall_bar_ns(state.bars))
+    order.enqueue(state.order, events, cursor, ts_ns, price, ahead, sampling.wall_bar_ns(state.bars))
+
+
+@lean_kernel
+def _write_candle(
+    state: Record, candle: Record, bars: Records, events: Records, cursor: Record, jump: float
+) -> None:
+    """Writes a candle as a bar, and leaves the trade stages ready to go on from its close."""
+    latest_ns, before = state.order.latest_ns if state.screen.accepted else 0, state.screen.log_price
+    square = candles.usual_rate(state.candles) * _FIRST_MOVE_SECONDS
+    screen.take(state.screen, candle.end_ns, candle.close, square)
+    bar = bars[cursor.bars]
+    bar.instrument, bar.without, bar.made_of = cursor.instrument, cursor.without, CANDLE
+    bar.price, bar.path, bar.median = candle.close, state.screen.log_price, state.screen.log_price
+    bar.log_return = bar.path - before if latest_ns else math.nan
+    bar.grid, bar.spread = screen.grid_return(state.screen), quotes.usual_spread(state.quotes, candle.end_ns)
+    candles.describe(state.candles, candle, events, cursor, bar, latest_ns, jump)
+    cursor.bars += 1
+    order.pass_candle(state.order, candle.end_ns, candle.seconds)
+    prices.restart(state.prices, bar.path)
+    sampling.follow_on(state.bars, bar)
+
+
+@lean_kernel
+def _is_new_candle(state: Record, id_state: Record, events: Records, cursor: Record) -> bool:
+    """Counts a candle that is repeated, or late. It is late too if it overlaps trades or quotes."""
+    own, queue = state.candles, state.order
+    end_ns, latest_ns = own.new.end_ns, max(queue.latest_ns, own.held.end_ns)
+    if candles.refutes_leap(own, latest_ns):
+        candles.refuse_stamp(events, cursor, end_ns, latest_ns, state.screen.price)
+        queue.refuted += 1 + (own.held.end_ns > 0)
+        queue.latest_ns, own.held.end_ns = own.leapt_from_ns if own.leapt_from_ns > 1 else 0, 0
+        return True
+    if own.in_use and end_ns == latest_ns:
+        id_state.duplicates += 1
+        return False
+    overlaps = not own.in_use and candles.start_ns(own.new) < latest_ns
+    if end_ns <= latest_ns or overlaps or (queue.waiting and queue.waiting_ns[0] < end_ns):
+        queue.late += 1
+        return False
+    return True
+
+
+@lean_kernel
+def _take_candle(state: Record, bars: Records, events: Records, cursor: Record) -> None:
+    """Settles the held candle by the new one, and then writes or holds that."""
+    own, queue = state.candles, state.order
+    if own.held.end_ns > queue.latest_ns:
+        jump = candles.judge_held(own, events, cursor, state.screen.price, queue.latest_ns)
+        if jump != 0:
+            _write_candle(state, own.held, bars, events, cursor, jump)
+        queue.refuted += jump == 0
+    own.held.end_ns = 0
+    if not (state.screen.accepted and candles.hold_if_far(own, cursor, state.screen.price, queue.latest_ns)):
+        _write_candle(state, own.new, bars, events, cursor, 0.0)
+
+
+@lean_kernel
+def _receive_candle(state: Record, events: Records, cursor: Record, record: Record) -> bool:
+    """Counts and unpacks a candle. Returns false if it is unfinished, unsound or a filler."""
+    state.order.ticks += 1
+    state.choice.mixed = 1
+    if record.kind == CANDLE_AHEAD:
+        candles.refuse_stamp(
+            events, cursor, state.order.latest_ns or record.ts_ns, record.ts_ns, record.price
+        )
+    else:
+        has_trades = candles.unpack(state.candles, record, state.screen.price)
+        if candles.is_sound(state.candles.new):
+            return has_trades
+    state.order.refuted += 1
+    return False
 
 
 @lean_kernel
@@ -133,22 +275,32 @@ def read_tape(
         if cursor.instrument < 0:
             continue
         state = states[cursor.instrument]
-        if not (is_trade(record.kind) or state.order.ticks):
+        if not (is_tick(record.kind) or state.order.ticks):
             continue
         if state.bars.clock_changed:
             sampling.announce_change(state.bars, events, cursor, state.order.latest_ns)
-        if is_trade(record.kind):
+        now_ns, has_candle = 0, False
+        if is_trade(record.kind) or record.kind in (QUOTE, QUOTE_AHEAD):
             _receive(state, id_states[cursor.instrument], events, cursor, record)
+        elif record.kind == CLOCK:
+            now_ns = record.ts_ns
         elif record.kind == GAP:
             _report_gap(state, events, cursor, record)
-        elif record.kind != CLOCK:
+        elif record.kind & _KIND_MASK in (CANDLE, CANDLE_AHEAD):
+            has_candle = _receive_candle(state, events, cursor, record)
+            now_ns = max(candles.start_ns(state.candles.new), 0) if has_candle else 0
+        else:
             raise ValueError("a record is of an unknown kind")
-        now_ns = record.ts_ns if record.kind == CLOCK else 0
         while state.order.waiting and order.may_admit(
             state.order, state.screen.accepted > 0, sampling.wall_bar_ns(state.bars), now_ns
         ):
             _admit(state, bars, events, cursor)
-        if now_ns:
+        if has_candle and _is_new_candle(state, id_states[cursor.instrument], events, cursor):
+            if state.bars.bar_trades:
+                sampling.end_by(state.bars, now_ns)
+                _close_bar(state, bars, events, cursor)
+            _take_candle(state, bars, events, cursor)
+        elif now_ns and not has_candle:
             _close_if_due(state, bars, events, cursor, now_ns)
     return len(records)
 
@@ -161,6 +313,12 @@ def set_clock(states: Records, row: int, clock: int, size: int) -> None:
         noise.change_clock(state.noise)
 
 
+def configure(state: Record, price_from: int, seconds_per_year: int) -> None:
+    """Applies the settings for quotes and candles. `price_from` is one of `choice`'s settings."""
+    choice.configure(state["choice"], price_from)
+    candles.configure(state["candles"], seconds_per_year)
+
+
 @lean_kernel
 def count(state: Record, id_state: Record, out: Record) -> None:
     """Writes the trade stages' part of an ACTIVITY record."""
@@ -171,6 +329,10 @@ def count(state: Record, id_state: Record, out: Record) -> None:
     out.clock, out.bar_size, out.due_ns = state.bars.clock, state.bars.bar_size, sampling.due_ns(state.bars)
     if queue.waiting and not 0 < out.due_ns < queue.waiting_ns[0]:
         out.due_ns = queue.waiting_ns[0]
+    out.held += state.candles.held.end_ns > 0
+    if state.candles.in_use:
+        out.clock, out.bar_size = WALL_TIME, state.candles.seconds * SECOND
+        out.usual_gap_seconds = state.candles.seconds + state.candles.usual_gap
 
 
 def accepted_ns(state: Record) -> int:

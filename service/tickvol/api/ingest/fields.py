@@ -7,7 +7,8 @@ Python per tick, and otherwise declines with None or an exception, which leaves 
 import math
 import re
 import struct
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from contextlib import suppress
 from datetime import UTC, datetime, timedelta
 from enum import StrEnum
 from functools import lru_cache
@@ -96,14 +97,14 @@ def all_symbols(names: list[Any]) -> bool:
     return True
 
 
-def _number(value: Any, field: Cause) -> float:
-    if isinstance(value, str) and _NUMBER.fullmatch(value):
+def read_number(value: Any, cause: Cause, name: str) -> float:
+    if type(value) is float or (isinstance(value, str) and _NUMBER.fullmatch(value)):
         return float(value)
-    raise BadTick(Fault(field, f"{field} is missing" if value is None else f"{field} must be a number"))
+    raise BadTick(Fault(cause, f"{name} is missing" if value is None else f"{name} must be a number"))
 
 
 def read_price(value: Any) -> float:
-    price = value if type(value) is float else _number(value, Cause.PRICE)
+    price = value if type(value) is float else read_number(value, Cause.PRICE, "price")
     if 0 < price < math.inf:
         return price
     raise BadTick(PRICE_NOT_POSITIVE if math.isfinite(price) else PRICE_NOT_FINITE)
@@ -112,7 +113,7 @@ def read_price(value: Any) -> float:
 def read_size(value: Any) -> float:
     if value is None:
         return math.nan
-    size = value if type(value) is float else _number(value, Cause.SIZE)
+    size = value if type(value) is float else read_number(value, Cause.SIZE, "size")
     if 0 <= size < math.inf:
         return size
     raise BadTick(BAD_SIZE)
@@ -169,7 +170,29 @@ def packed(values: Sequence[Any], code: str) -> NDArray[Any]:
     return np.frombuffer(struct.pack(f"{len(values)}{code}", *values), code)
 
 
-def _floats(values: list[Any]) -> NDArray[np.float64]:
+def each(read: Callable[..., Any], rejected: dict[int, Fault], *columns: list[Any]) -> list[Any]:
+    """Reads a column a value at a time. A bad value gives 0, and its tick keeps its first fault."""
+    values = []
+    for position, arguments in enumerate(zip(*columns, strict=True)):
+        try:
+            values.append(read(*arguments))
+        except BadTick as error:
+            rejected.setdefault(position, error.fault)
+            values.append(0)
+    return values
+
+
+def column(
+    whole: Callable[..., Any], read: Callable[..., Any], rejected: dict[int, Fault], *columns: list[Any]
+) -> Any:
+    """Converts a column at once with `whole`, or if that declines, a value at a time with `read`."""
+    with suppress(ValueError, TypeError, struct.error):
+        if (values := whole(*columns)) is not None:
+            return values
+    return each(read, rejected, *columns)
+
+
+def floats(values: list[Any]) -> NDArray[np.float64]:
     return packed(msgspec.convert(values, list[float], strict=False), "d")
 
 
@@ -190,14 +213,14 @@ def _absent(values: list[Any]) -> bool:
 
 
 def price_column(values: list[Any]) -> NDArray[np.float64] | None:
-    prices = _floats(values)
+    prices = floats(values)
     return prices if prices.min() > 0 and prices.max() < math.inf else None
 
 
 def size_column(values: list[Any]) -> NDArray[np.float64] | float | None:
     if _absent(values):
         return math.nan
-    sizes = _floats(values)
+    sizes = floats(values)
     return sizes if sizes.min() >= 0 and sizes.max() < math.inf else None
 
 

@@ -5,7 +5,7 @@ import math
 import operator
 import struct
 import time
-from collections.abc import Callable, Generator, Iterable, Iterator
+from collections.abc import Generator, Iterable, Iterator
 from contextlib import suppress
 from typing import Any
 
@@ -13,7 +13,7 @@ import numpy as np
 from msgspec import Struct
 from numpy.typing import NDArray
 
-from tickvol.api.ingest import fields
+from tickvol.api.ingest import fields, quotes_and_bars
 from tickvol.api.ingest.fields import BadTick, Cause, Fault
 from tickvol.api.ingest.parsing import (
     MAX_TICK_BYTES,
@@ -29,7 +29,7 @@ from tickvol.api.ingest.parsing import (
     too_many,
 )
 from tickvol.core import wire as _wire
-from tickvol.core.batch import RECORD, Kind, TickBatch, symbol_fault
+from tickvol.core.batch import RECORD, Kind, TickBatch, kinds, symbol_fault
 from tickvol.core.spans import SECOND
 from tickvol.errors import TickvolError
 
@@ -39,6 +39,7 @@ _FEW = 40  # Tuned: below this many ticks, NumPy's fixed costs outweigh Python's
 _SLICE = 2_048  # Ticks or symbols checked between pauses. Tuned: about 10 ms if all are bad.
 _TABLE_LENGTH = struct.Struct("<16xI")  # In the header of a binary frame.
 _ROW = struct.Struct("<qddQII")  # One RECORD.
+_BAD_KIND = Fault(Cause.MALFORMED, "kind must be 0 (a trade), 2 (a gap), 3 (a quote) or 4 (a bar)")
 
 
 class Parcel(Struct, gc=False):
@@ -52,10 +53,13 @@ class Parcel(Struct, gc=False):
 
 
 def _by_row(ticks: list[RawTick], latest_ns: int, rejected: dict[int, Fault]) -> TickBatch:
-    """Checks and packs the ticks one at a time, adding the bad ones to `rejected`."""
+    """Checks and packs trades one at a time, adding the bad ones to `rejected`. Other kinds go by column."""
     index: dict[str, int] = {}
     rows = []
     for position, tick in enumerate(ticks):
+        if tick.price is None and quotes_and_bars.kind_of(tick) != Kind.TRADE:
+            rejected.clear()
+            return _by_column(ticks, latest_ns, rejected)
         try:
             symbol = fields.read_symbol(tick.symbol)
             price = fields.read_price(tick.price)
@@ -68,28 +72,6 @@ def _by_row(ticks: list[RawTick], latest_ns: int, rejected: dict[int, Fault]) ->
     return TickBatch(list(index), np.frombuffer(b"".join(rows), RECORD))
 
 
-def _each(read: Callable[..., Any], rejected: dict[int, Fault], *columns: list[Any]) -> list[Any]:
-    """Reads a column a value at a time. A bad value gives 0, and its tick keeps its first fault."""
-    values = []
-    for position, arguments in enumerate(zip(*columns, strict=True)):
-        try:
-            values.append(read(*arguments))
-        except BadTick as error:
-            rejected.setdefault(position, error.fault)
-            values.append(0)
-    return values
-
-
-def _column(
-    whole: Callable[..., Any], read: Callable[..., Any], rejected: dict[int, Fault], *columns: list[Any]
-) -> Any:
-    """Converts a column at once with `whole`, or if that declines, a value at a time with `read`."""
-    with suppress(ValueError, TypeError, struct.error):
-        if (values := whole(*columns)) is not None:
-            return values
-    return _each(read, rejected, *columns)
-
-
 def _symbols(names: list[Any], rejected: dict[int, Fault]) -> tuple[list[str], NDArray[Any]]:
     """Returns the distinct names, and each tick's index among them."""
     try:
@@ -97,28 +79,60 @@ def _symbols(names: list[Any], rejected: dict[int, Fault]) -> tuple[list[str], N
     except TypeError:  # One is an array or an object.
         valid = False
     if not valid:
-        names = _each(fields.read_symbol, rejected, names)
+        names = fields.each(fields.read_symbol, rejected, names)
         distinct = list(dict.fromkeys(names))
     index = dict(zip(distinct, itertools.count()))
-    return distinct, fields.packed(operator.itemgetter(*names)(index), "I")
+    return distinct, fields.packed(operator.itemgetter(*names)(index) if len(names) > 1 else [0], "I")
+
+
+def _read_trades(ticks: list[RawTick], rejected: dict[int, Fault], prices: Any = None) -> NDArray[Any]:
+    """Packs trades without their symbols and stamps. `prices` is their column, if it is known to be sound."""
+    records = np.zeros(len(ticks), RECORD)
+    if prices is None:
+        prices = fields.column(
+            fields.price_column, fields.read_price, rejected, [tick.price for tick in ticks]
+        )
+    records["price"] = prices
+    records["size"] = fields.column(
+        fields.size_column, fields.read_size, rejected, [tick.size for tick in ticks]
+    )
+    records["id"] = fields.column(fields.id_column, fields.read_id, rejected, [tick.id for tick in ticks])
+    return records
+
+
+def _read_values(ticks: list[RawTick], rejected: dict[int, Fault]) -> NDArray[Any]:
+    """Packs ticks of any kinds without their symbols and stamps, a kind at a time."""
+    with suppress(ValueError, TypeError, struct.error):
+        if (prices := fields.price_column([tick.price for tick in ticks])) is not None:
+            return _read_trades(ticks, rejected, prices)
+    places: dict[Kind, list[int]] = {}
+    for position, kind in enumerate(map(quotes_and_bars.kind_of, ticks)):
+        places.setdefault(kind, []).append(position)
+    records = np.zeros(len(ticks), RECORD)
+    for kind, own in places.items():
+        faults: dict[int, Fault] = {}
+        records[own] = quotes_and_bars.READERS.get(kind, _read_trades)([ticks[at] for at in own], faults)
+        rejected |= {own[index]: fault for index, fault in faults.items()}
+    return records
 
 
 def _by_column(ticks: list[RawTick], latest_ns: int, rejected: dict[int, Fault]) -> TickBatch:
     """Gives the same result as `_by_row`, converting at once each column that has no fault."""
-    records = np.zeros(len(ticks), RECORD)
-    symbols, records["symbol"] = _symbols([tick.symbol for tick in ticks], rejected)
-    records["price"] = _column(
-        fields.price_column, fields.read_price, rejected, [tick.price for tick in ticks]
-    )
-    records["ts_ns"] = _column(
+    symbols, numbers = _symbols([tick.symbol for tick in ticks], rejected)
+    faults: dict[int, Fault] = {}
+    records = _read_values(ticks, faults)
+    for position, fault in faults.items():  # A fault in a price is named before one in a stamp.
+        if fault.cause == Cause.PRICE:
+            rejected.setdefault(position, fault)
+    records["symbol"] = numbers
+    records["ts_ns"] = fields.column(
         lambda ts, ts_ns: fields.stamp_column(ts, ts_ns, latest_ns),
         lambda ts, ts_ns: fields.read_stamp(ts, ts_ns, latest_ns),
         rejected,
         [tick.ts for tick in ticks],
         [tick.ts_ns for tick in ticks],
     )
-    records["size"] = _column(fields.size_column, fields.read_size, rejected, [tick.size for tick in ticks])
-    records["id"] = _column(fields.id_column, fields.read_id, rejected, [tick.id for tick in ticks])
+    rejected |= faults | rejected
     return _without(rejected, symbols, records) if rejected else TickBatch(symbols, records)
 
 
@@ -185,8 +199,8 @@ def _few_sound_trades(batch: TickBatch, latest_ns: int) -> bool:
 def _record_faults(batch: TickBatch, latest_ns: int) -> Generator[None, None, dict[int, Fault]]:
     """Finds the first fault of each bad record in a binary frame, yielding between slices."""
     records = batch.records
-    stamps, prices, sizes, kinds = records["ts_ns"], records["price"], records["size"], records["kind"]
-    trades = kinds == Kind.TRADE
+    stamps, prices, sizes, kind = records["ts_ns"], records["price"], records["size"], records["kind"]
+    trades = sized = kind == Kind.TRADE
     faults = [
         (records["symbol"] >= len(batch.symbols), Fault(Cause.SYMBOL, "symbol is not in the frame's table"))
     ]
@@ -202,13 +216,16 @@ def _record_faults(batch: TickBatch, latest_ns: int) -> Generator[None, None, di
         (np.isin(records["symbol"], numbers), Fault(Cause.SYMBOL, reason))
         for reason, numbers in reasons.items()
     ]
+    if not trades.all():
+        sized = trades | (kind == Kind.GAP)
+        faults.append((~sized & (kind != Kind.QUOTE) & (kinds(records) != Kind.BAR), _BAD_KIND))
+        faults += quotes_and_bars.record_faults(records)
     faults += [
-        (~trades & (kinds != Kind.GAP), Fault(Cause.MALFORMED, "kind must be 0 (a trade) or 2 (a gap)")),
         (trades & ~np.isfinite(prices), fields.PRICE_NOT_FINITE),
         (trades & (prices <= 0), fields.PRICE_NOT_POSITIVE),
         (stamps <= 0, fields.TOO_EARLY),
         (stamps > latest_ns, fields.TOO_LATE),
-        ((sizes < 0) | (sizes == np.inf), fields.BAD_SIZE),
+        (sized & ((sizes < 0) | (sizes == np.inf)), fields.BAD_SIZE),
     ]
     rejected: dict[int, Fault] = {}
     for found, fault in reversed(faults):

@@ -58,25 +58,41 @@ class RawTick(Struct, gc=False):
     id: int | str | None = None
 
 
-class _Object(RawTick):
+class AnyTick(RawTick, gc=False):
+    """The same with a quote's and a bar's fields. Frames of plain trades are spared making them."""
+
+    bid: float | str | None = None
+    ask: float | str | None = None
+    bid_size: float | str | None = None
+    ask_size: float | str | None = None
+    seconds: float | str | None = None
+    open: float | str | None = None
+    high: float | str | None = None
+    low: float | str | None = None
+    close: float | str | None = None
+    volume: float | str | None = None
+
+
+class _Object(AnyTick):
     """One tick, or an envelope of them."""
 
     seq: Any = None
-    ticks: list[RawTick] | UnsetType = UNSET
+    ticks: list[AnyTick] | UnsetType = UNSET
 
 
 class _PlainTick(RawTick, forbid_unknown_fields=True):
     pass
 
 
-class _PlainObject(_Object, forbid_unknown_fields=True):
-    ticks: list[_PlainTick] | UnsetType = UNSET  # type: ignore[assignment]
+class _PlainObject(RawTick, forbid_unknown_fields=True):
+    seq: Any = None
+    ticks: list[_PlainTick] | UnsetType = UNSET
 
 
-NOT_AN_OBJECT, TOO_LARGE = RawTick(), RawTick()
+NOT_AN_OBJECT, TOO_LARGE = AnyTick(), AnyTick()
 _LONE_TICK = Envelope(None, False, 1)
 _plain = msgspec.json.Decoder(_PlainObject | list[_PlainTick], float_hook=str)
-_with_extras = msgspec.json.Decoder(_Object | list[RawTick], float_hook=str)
+_with_extras = msgspec.json.Decoder(_Object | list[AnyTick], float_hook=str)
 _forgiving = json.JSONDecoder(parse_float=_Digits, parse_int=_Digits, parse_constant=_Digits, strict=False)
 
 
@@ -86,11 +102,11 @@ def _depth(text: bytes) -> int:
     return int((opening.astype(np.int8) * 2 - 1).cumsum(dtype=np.int32).max(initial=0))
 
 
-def _loose_tick(item: Any) -> RawTick:
+def _loose_tick(item: Any) -> AnyTick:
     """Makes a tick from whatever the forgiving parser found in a tick's place."""
     if type(item) is not dict:
         return NOT_AN_OBJECT
-    tick: Any = RawTick(*map(item.get, RawTick.__struct_fields__))
+    tick: Any = AnyTick(*map(item.get, AnyTick.__struct_fields__))
     # Columns take _Digits for the string that it is, which would be wrong for these two.
     if type(tick.symbol) is _Digits:
         tick.symbol = float(tick.symbol)
@@ -104,7 +120,7 @@ def _not_json(cause: str, position: int) -> BadFrame:
     return BadFrame(f"the frame is not JSON: {cause} (character {position})")
 
 
-def _parse_forgivingly(text: bytes, offset: int) -> _Object | list[RawTick]:
+def _parse_forgivingly(text: bytes, offset: int) -> _Object | list[AnyTick]:
     """Reads what msgspec will not: values of any type, NaN, 1e999, lone surrogates and broken UTF-8."""
     try:
         value = _forgiving.decode(text.decode("utf-8-sig", "surrogateescape"))
