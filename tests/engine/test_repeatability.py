@@ -6,6 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from tests.support.engines import engine, estimates, events, feed, run, table
+from tests.support.inputs import bars_of, quotes_of
 from tests.support.markets import SECOND, market
 from tickvol.core.batch import Kind, TickBatch
 from tickvol.core.instruments import InstrumentSettings
@@ -21,19 +22,35 @@ SETTINGS = {
 }
 
 
+def with_quotes_and_bars(trades, random):
+    """Bars at first, overlapping the trades. Quotes, some of them bad, then come and go among those."""
+    quotes = quotes_of(
+        trades[250:480], random.choice([2e-4, 1e-3, 0.1, -0.01], 230, p=[0.9, 0.04, 0.03, 0.03])
+    )
+    bars = np.concatenate([bars_of(trades[:120], 2), bars_of(trades[500:540], 1)])
+    bars["symbol"] = trades["symbol"][0]
+    bars["price"][random.random(len(bars)) < 0.05] *= 1.1
+    return np.concatenate([bars, trades[100:300], quotes, trades[380:500], trades[540:]])
+
+
 def dirty_tape(seed):
-    """Three symbols' trades, with bad prints, a jump, resends, disorder, leaps, silence and signals."""
+    """Three symbols' ticks, with bad prints, a jump, resends, disorder, leaps, silence and signals.
+
+    Odd seeds have quotes and bars as well as trades.
+    """
     random, parts = np.random.default_rng(seed), []
     for index in range(len(SETTINGS)):
         records = market(seed + index, 300, pace=2, bounce=1e-4, grid=0.01, bad_prints=0.01).records
         records["symbol"], records["id"] = index, np.arange(len(records)) + 1
         records["price"][200:] *= 1.05
         records["ts_ns"][400:] += 4_000 * SECOND
+        records = with_quotes_and_bars(records, random) if seed % 2 else records
         parts += [records, records[random.random(len(records)) < 0.03]]
     tape = np.concatenate(parts)
     tape = tape[np.argsort(tape["ts_ns"] + random.integers(SECOND // 2, size=len(tape)))]
     tape["ts_ns"][random.random(len(tape)) < 0.005] += 900 * SECOND
-    tape["kind"] = random.choice([Kind.TRADE, Kind.CLOCK, Kind.GAP], len(tape), p=[0.96, 0.035, 0.005])
+    signals = random.choice([0, Kind.CLOCK, Kind.GAP], len(tape), p=[0.96, 0.035, 0.005])
+    tape["kind"] = np.where(signals, signals, tape["kind"])
     return tape
 
 
@@ -67,8 +84,9 @@ def test_neither_the_split_into_batches_nor_a_restore_changes_a_message(seed, cu
         assert running.snapshot(symbol) == whole.snapshot(symbol)
 
 
-def test_one_record_at_a_time_gives_the_same_messages():
-    tape, running = dirty_tape(0), new_engine()
+@pytest.mark.parametrize("seed", [0, 1])
+def test_one_record_at_a_time_gives_the_same_messages(seed):
+    tape, running = dirty_tape(seed), new_engine()
     messages = [
         each
         for i in range(len(tape))

@@ -112,7 +112,21 @@ class Problem(Struct):
     detail: str
 
 
-_TYPES = (Deleted, Ticks, Quote, Bar, Ack, Estimates, Forecast, History, Instruments, Instrument, Health, Problem, Series)
+_TYPES = (
+    Deleted,
+    Ticks,
+    Quote,
+    Bar,
+    Ack,
+    Estimates,
+    Forecast,
+    History,
+    Instruments,
+    Instrument,
+    Health,
+    Problem,
+    Series,
+)
 _REFERENCE = "#/components/schemas/{name}"
 
 

@@ -17,6 +17,7 @@ import numpy as np
 RECORD = np.dtype(
     [("ts_ns", "<i8"), ("price", "<f8"), ("size", "<f8"), ("id", "<u8"), ("symbol", "<u4"), ("kind", "<u4")]
 )
+QUOTE, BAR = 3, 4  # Kinds. A bar's has its seconds above the low byte.
 MAX_FRAME_TICKS = 100_000  # The service's default limit.
 WIDTHS = (1, 30, 300, 2_000)  # Symbols in the bulk stream. Successive seeds take them in turn.
 
@@ -27,9 +28,21 @@ _START_NS = 1_600_000_000 * _SECOND
 _FRAME_GAP = (40, 55)
 _DIRTY_SHARE = 0.02  # Of ticks, for each kind of dirt; tuned so that short rounds have every kind.
 _BULK_TICKS_A_SECOND = 2_000  # Tuned to keep a round cheap.
+_MOST_BARS = 40  # In a frame. Each is an estimate, and messages are what a round pays for.
 _FINE_CLOCKS = ("auto", "trade", "ticks:7", "time:1s", "time:5m")
 _COARSE_CLOCKS = ("auto", "ticks:400", "time:5m")
 _WINDOWS = ("0s", "0s", "50ms", "2s", "1m")
+
+
+def _fields(price, size, key, kind):
+    """A record's own fields, as JSON has them."""
+    if not kind:
+        return {"price": price, "size": size, "id": key - 1}
+    if kind == QUOTE:
+        return {"bid": price, "ask": size}
+    volume, *logs = struct.unpack("<4f", struct.pack("<dQ", size, key))
+    open_, high, low = (price * math.exp(each) for each in logs)
+    return {"seconds": kind >> 8, "open": open_, "high": high, "low": low, "close": price, "volume": volume}
 
 
 @dataclass
@@ -43,7 +56,7 @@ class Frame:
     @property
     def valid(self):
         """The records that the service must accept."""
-        return self.records[self.records["price"] > 0]
+        return self.records[(self.records["price"] > 0) | (self.records["kind"] == QUOTE)]
 
     def encode(self):
         if self.binary:
@@ -51,8 +64,8 @@ class Frame:
             header = struct.pack("<4sHHQII", b"TKVB", 1, 1, self.seq, len(table), len(self.records))
             return header + table + self.records.tobytes()
         ticks = [
-            {"symbol": self.symbols[symbol], "ts_ns": ts_ns, "price": price, "size": size, "id": key - 1}
-            for ts_ns, price, size, key, symbol, _ in self.records.tolist()
+            {"symbol": self.symbols[symbol], "ts_ns": ts_ns} | _fields(price, size, key, kind)
+            for ts_ns, price, size, key, symbol, kind in self.records.tolist()
         ]
         return msgspec.json.encode({"seq": self.seq, "ticks": ticks}).decode()
 
@@ -99,6 +112,7 @@ class Stream:
         if every_symbol:
             records["symbol"][:width] = np.arange(width)
         self._price(records)
+        self._vary(records)
         self._soil(records[width:] if every_symbol else records)
         self._previous = records
         binary, post = self._chance.random() < 0.6, self._chance.random() < 0.25
@@ -139,6 +153,7 @@ class Stream:
             "filters": self._chance.sample(self._filters, self._chance.randint(0, len(self._filters))),
             "horizons": choose([[], [], ["1m", "1h"]]),
             "particles": choose([64, 128]),
+            "price_from": choose(["auto", "auto", "auto", "trades", "quotes"]),
         }
 
     def _trades(self, count):
@@ -160,6 +175,19 @@ class Stream:
         walk -= (walk - moves)[symbols.searchsorted(symbols)]
         records["price"][order] = np.exp(self._log_prices[symbols] + walk)
         np.add.at(self._log_prices, symbols, moves)
+
+    def _vary(self, records):
+        """Turns some trades into quotes and bars. Each symbol has spells of each kind, and of two."""
+        spell = (records["symbol"] + self._seq // 6) % 4
+        quoted = (spell == 1) | ((spell == 2) & (self._noise.random(len(records)) < 0.5))
+        spreads = self._noise.choice([2e-4, 1e-3, 0.1, -0.01], quoted.sum(), p=[0.94, 0.02, 0.02, 0.02])
+        records["size"][quoted] = records["price"][quoted] * (1 + spreads)
+        records["id"][quoted], records["kind"][quoted] = 0, QUOTE
+        bars = np.flatnonzero(spell == 3)[:_MOST_BARS]
+        pairs = self._noise.uniform([1, -1e-4, 1e-4, -3e-4], [9, 1e-4, 3e-4, -1e-4], (len(bars), 4))
+        pairs = (pairs.round(6) + 5e-7).astype("<f4")  # Clear of zero, so that JSON gives the same bits.
+        records["size"][bars], records["id"][bars] = pairs.view("<f8")[:, 0], pairs.view("<u8")[:, 1]
+        records["kind"][bars] = BAR | self._chance.choice([1, 5, 30]) << 8
 
     def _soil(self, records):
         """Makes some ticks out of order, far too late, outliers, invalid, or copies of earlier ones."""

@@ -32,6 +32,7 @@ _DAY_SECONDS, _SHORTEST_DAY_SECONDS = 86_400, 82_800  # Derived: a day, and one 
 _SESSIONS_A_YEAR = 252  # Chosen: the convention by which calendars give their seconds.
 # Chosen: a gap is a closure if it is longer than so many usual gaps, and candles within these limits.
 _USUAL_GAPS, _LEAST_CLOSURE_SECONDS, _SURE_CLOSURE_SECONDS = 30.0, 300.0, 1_800.0
+_LONGER_THAN_AN_OPENING = 900  # Chosen, in seconds: the filters expect no opening burst in such candles.
 _GAP_MEMORY, _RATE_MEMORY = 64, 32  # Chosen, in candles.
 _FAR = 12.0  # Chosen, in usual moves: such a close waits for the next, and such a range is not believed.
 _KEPT_OF_A_JUMP = 4.0  # Chosen, in usual moves: part of a jump's candle was ordinary trading.
@@ -231,3 +232,5 @@ def describe(
         state.moves += 1
         state.rate += (rate - state.rate) / min(state.moves, _RATE_MEMORY)
     noise.pool(state.noise, bar, True, state.rate * candle.seconds)
+    if candle.seconds >= _LONGER_THAN_AN_OPENING:
+        bar.reopened = 0.0

@@ -67,7 +67,7 @@ def _close_bar(state: Record, bars: Records, events: Records, cursor: Record) ->
     if state.choice.mixed:
         bar.spread = quotes.usual_spread(state.quotes, bar.last_trade_ns)
         bar.made_of = QUOTE if state.choice.in_use == choice.QUOTES else TRADE
-        if state.candles.candles and state.screen.accepted < _SETTLING_TRADES:
+        if state.candles.candles and state.screen.accepted < _SETTLING_TRADES and not bar.in_tick_time:
             has_return = has_return and state.noise.pool_seconds >= _SETTLING_SECONDS
     noise.pool(state.noise, bar, has_return, state.screen.usual_square)
 
