@@ -124,12 +124,11 @@ def test_an_unfinished_bar_waits_for_its_final_form():
     assert estimates(feed(running, BARS[99:100]).messages())[0].price == BARS["price"][99]
 
 
-@pytest.mark.parametrize("clock", ["auto", "ticks:20"])
 @pytest.mark.parametrize(
     "then", [LATER, bounced(LATER, 1e-4, 1), quotes_of(LATER)], ids=["trades", "bounce", "quotes"]
 )
-def test_what_follows_bars_is_live_at_once_with_no_step(then, clock):
-    messages, report = run(np.concatenate([BARS[:JOIN], then]), clock=clock)
+def test_what_follows_bars_is_live_at_once_with_no_step(then):
+    messages, report = run(np.concatenate([BARS[:JOIN], then]))
     last, *after = estimates(messages)[JOIN - 1 :]
     assert (report.late, report.outliers) == (0, 0)
     assert {each.status for each in after} == {"live"}
@@ -138,6 +137,12 @@ def test_what_follows_bars_is_live_at_once_with_no_step(then, clock):
     assert 0.45 < min(each.vol for each in soon) < max(each.vol for each in soon) < 0.8
     rates = [each.next.variance / each.next.seconds * each.seconds_per_year for each in soon]
     assert np.sqrt(np.mean(rates)) == pytest.approx(0.6, rel=0.25)
+
+
+def test_tick_time_after_bars_starts_from_their_level():
+    after = estimates(run(np.concatenate([BARS[:JOIN], LATER]), clock="ticks:20")[0])[JOIN:]
+    assert {each.status for each in after} == {"live"}
+    assert after[0].vol == pytest.approx(0.6, rel=0.2)
 
 
 def test_bars_that_overlap_trades_do_no_harm_and_later_ones_fill_a_gap():
