@@ -125,22 +125,33 @@ def test_fields_and_types_of_a_later_version_are_kept(tmp_path):
     later = [
         head | {"type": "estimate", "seq": 1, "skew": [1, None], "next": {"q01": -0.1, "q10": -0.05}},
         head | {"type": "smile", "seq": 2, "price": {"bid": 1}, "vol": "high", "extra": 2**63},
+        {"type": "risk", "portfolio": "A", "epoch": "p", "seq": 1, "ts_ns": DAY_NS, "variance": 4.0},
         {"type": "notice", "text": "closing early"},
     ]
 
+    requests = []
+
     def feed(socket):
-        socket.recv()
+        requests.extend(json.loads(socket.recv()) for _ in range(2))
         for message in [{"type": "subscribed"}, {"type": "heartbeat"}, *later, later[0]]:
             socket.send(json.dumps(message))
         socket.send(json.dumps({"type": "error", "reason": "that is all"}))
 
     with serve(feed, "127.0.0.1", 0) as server:
         threading.Thread(target=server.serve_forever, daemon=True).start()
-        recording = Recording(tmp_path / "out", f"ws://127.0.0.1:{server.socket.getsockname()[1]}")
+        recording = Recording(tmp_path / "out", url := f"ws://127.0.0.1:{server.socket.getsockname()[1]}")
         with recording:
             assert recording.wait() == 1
+        kept = pl.read_parquet(recording.out)
+        notice = later.pop()  # An unnumbered message cannot be told from a new one.
+        assert tickvol("record", "--out", recording.out, "--url", url).status == 1
+    assert pl.read_parquet(recording.out).equals(kept)
+    assert [(each["symbols"], each.get("portfolios"), each["after"]["A"]) for each in requests[2:]] == [
+        (["*"], None, {"epoch": "e", "seq": 2}),
+        ([], ["*"], {"epoch": "p", "seq": 1}),
+    ]
     assert recording.log().endswith("tickvol: that is all\n")
-    assert list(map(rebuilt, pl.read_parquet(recording.out).sort("recorded_ns").to_dicts())) == later
+    assert list(map(rebuilt, kept.sort("recorded_ns").to_dicts())) == [*later, notice]
 
 
 @pytest.mark.parametrize("writes", range(1, 14))

@@ -14,7 +14,14 @@ _TIMEOUT_SECONDS = 10.0  # Chosen: a connection that is silent for this long is 
 def command(
     out: Annotated[Path, typer.Option(metavar="DIR", help="The folder to write, or to carry on with.")],
     symbols: Annotated[
-        list[str] | None, typer.Argument(metavar="[SYMBOL]...", help="Symbols or globs; by default, all.")
+        list[str] | None,
+        typer.Argument(metavar="[SYMBOL]...", help="Symbols or globs. With no names at all, all."),
+    ] = None,
+    portfolio: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="NAME", help="A portfolio or glob, and may be repeated. With no names at all, all."
+        ),
     ] = None,
     url: Url = DEFAULT_URL,
     token: Token = None,
@@ -31,7 +38,9 @@ def command(
         print(text, file=sys.stderr, flush=True)
 
     async def record(endpoint: Endpoint, folder: Folder) -> None:
-        names = [name for symbol in symbols or () for name in symbol.split(",") if name] or ["*"]
+        named = [name for symbol in symbols or () for name in symbol.split(",") if name]
+        others = [] if named or portfolio else ["*"]
+        names = {"symbol": named or others, "portfolio": portfolio or others}
         recorder, stop = Recorder(endpoint, folder, names, note), asyncio.Event()
         for number in (signal.SIGINT, signal.SIGTERM):
             signal.signal(number, lambda *_: stop.set())

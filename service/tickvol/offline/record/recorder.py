@@ -3,7 +3,7 @@
 import asyncio
 import math
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from contextlib import suppress
 from functools import partial
 from typing import Any
@@ -26,14 +26,17 @@ _decode = msgspec.json.Decoder(dict[str, Any]).decode
 
 
 class Recorder(Channel):
-    """Reads messages as plain JSON, so that the fields and types of a later version are kept."""
+    """Reads messages as plain JSON, so that the fields and types of a later version are kept.
+
+    `names` has the names or globs to follow of each kind of stream: `symbol` and `portfolio`.
+    """
 
     def __init__(
-        self, endpoint: Endpoint, folder: Folder, symbols: list[str], note: Callable[[str], None]
+        self, endpoint: Endpoint, folder: Folder, names: Mapping[str, list[str]], note: Callable[[str], None]
     ) -> None:
         super().__init__(endpoint, "/v1/feed", math.inf)
         self.written = 0
-        self._folder, self._symbols, self._note = folder, symbols, note
+        self._folder, self._names, self._note = folder, names, note
         self._cursors = dict(folder.cursors)
         self._unwritten: list[Received] = []
         self._established = bool(self._cursors)  # One that resumes waits for its service to come back.
@@ -59,7 +62,9 @@ class Recorder(Channel):
             self.written += len(messages)
 
     async def _converse(self, socket: ClientConnection) -> None:
-        await socket.send(msgspec.json.encode(self._request()), text=True)
+        for kind, names in self._names.items():  # They go apart, since a portfolio may have a symbol's name.
+            if names:
+                await socket.send(msgspec.json.encode(self._request(kind, names)), text=True)
         while True:
             if len(self._unwritten) >= _MOST_UNWRITTEN:
                 self._changed.set()
@@ -77,12 +82,12 @@ class Recorder(Channel):
             elif kind not in _NOT_KEPT:
                 self._receive(message)
 
-    def _request(self) -> dict[str, Any]:
+    def _request(self, kind: str, names: list[str]) -> dict[str, Any]:
         after: dict[str, Any] = {"*": {"seq": 0}}
-        for (kind, name), (epoch, seq) in self._cursors.items():
-            if kind == "symbol":
-                after[name] = {"epoch": epoch, "seq": seq}
-        return {"type": "subscribe", "symbols": self._symbols, "mode": "all", "after": after}
+        for stream, (epoch, seq) in self._cursors.items():
+            if stream.kind == kind:
+                after[stream.name] = {"epoch": epoch, "seq": seq}
+        return {"type": "subscribe", "symbols": [], "mode": "all", "after": after} | {f"{kind}s": names}
 
     def _receive(self, message: dict[str, Any]) -> None:
         """Moves the message's cursor and queues it, unless it has been seen."""
