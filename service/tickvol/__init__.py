@@ -1,20 +1,27 @@
 """Real-time volatility from trades."""
 
+import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from tickvol.offline.portfolio.library import covariance, risk
     from tickvol.offline.replay.library import replay
 
-__all__ = ["replay"]
+__all__ = ["covariance", "replay", "risk"]
+
+# The function: its module.
+_FUNCTIONS = {
+    "covariance": "tickvol.offline.portfolio.library",
+    "replay": "tickvol.offline.replay.library",
+    "risk": "tickvol.offline.portfolio.library",
+}
 
 
 def __getattr__(name: str) -> Any:
-    """Loads `replay` on first use, so that the client and `--help` start without polars or numba."""
-    if name != "replay":
+    """Loads a function on first use, so that the client and `--help` start without polars or numba."""
+    if name not in _FUNCTIONS:
         raise AttributeError(f"module 'tickvol' has no attribute {name!r}")
-    from tickvol.offline.replay.library import replay
-
-    return replay
+    return getattr(importlib.import_module(_FUNCTIONS[name]), name)
 
 
 def __dir__() -> list[str]:

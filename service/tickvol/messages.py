@@ -8,10 +8,14 @@ from typing import Any
 from msgspec import Struct, field
 
 __all__ = [
+    "Covariance",
     "Estimate",
     "Event",
     "Forecast",
     "InstrumentReport",
+    "PositionRisk",
+    "Risk",
+    "RiskScore",
     "Score",
     "Series",
     "SeriesRow",
@@ -187,3 +191,68 @@ class Series(Struct):
     """If the answer reached its limit, where the next one should start."""
     notes: list[str] = field(default_factory=list)
     """All of that in words. It is empty if the rows are just those asked for."""
+
+
+class PositionRisk(Struct, gc=False):
+    """One position's part in a book's risk."""
+
+    value: float
+    share: float | None
+    """Of the book's variance. The shares sum to 1, and a hedge's is negative."""
+    beta: float | None
+    """The slope of its log-return on the book's profit and loss over the book's gross value."""
+    status: str
+    """`unknown`, `warming`, `live`, `stale`, `closed` or `failed`."""
+
+
+class RiskScore(Struct, gc=False):
+    """How a portfolio's recent forecasts for one horizon fared."""
+
+    seconds: float
+    forecasts: int
+    loss_vs_riskmetrics: float | None
+    """Mean QLIKE loss less that of a RiskMetrics EWMA of the book's returns: below zero is better."""
+    breaches_95: float
+    """The share of losses beyond the 95% value at risk. It should be near 0.05."""
+    breaches_99: float
+    bias: float
+    """The mean of squared profit and loss over the forecast variance. It should be near 1."""
+
+
+class Risk(Struct, tag_field="type", tag="risk", omit_defaults=True):
+    """A book's profit and loss over `horizon` from `ts_ns`, in the positions' currency.
+
+    The figures are None while a symbol that it holds has no forecast.
+    """
+
+    portfolio: str
+    epoch: str | None
+    seq: int
+    ts_ns: int | None
+    status: str
+    horizon: str
+    variance: float | None
+    value_at_risk: dict[str, float | None]
+    expected_shortfall: dict[str, float | None]
+    degrees_of_freedom: float | None
+    """Of the Student-t law that was learnt for this book."""
+    not_live: dict[str, str]
+    """The status of each symbol that is not `live`."""
+    positions: dict[str, PositionRisk]
+    limit: float | None = None
+    """The portfolio's limit on its 99% value at risk, if it has one for this horizon."""
+    scorecard: list[RiskScore] | None = None
+    """Over REST only."""
+
+
+class Covariance(Struct):
+    """The joint law of members' log-returns over `horizon` from `ts_ns`. An unknown member's are None."""
+
+    portfolio: str
+    ts_ns: int | None
+    status: str
+    horizon: str
+    symbols: list[str]
+    covariance: list[list[float | None]]
+    correlation: list[list[float | None]]
+    not_live: dict[str, str]

@@ -25,6 +25,7 @@ from pydantic_settings import (
 )
 
 from tickvol.core.instruments import InstrumentTable, explain
+from tickvol.core.portfolios import PortfolioSettings, check_name
 from tickvol.core.spans import SECOND, parse_span
 from tickvol.errors import TickvolError
 
@@ -86,6 +87,8 @@ class Settings(BaseSettings):
 
     series_minutes: str = "7d"
     series_hours: str = "366d"
+    portfolios: dict[str, dict[str, Any]] = Field(default_factory=dict)
+    max_portfolios: Annotated[int, Field(ge=0, le=200)] = 100
 
     log_format: Literal["text", "json"] = "text"
     log_level: Literal["debug", "info", "warning", "error"] = "info"
@@ -139,11 +142,22 @@ class Settings(BaseSettings):
         except SettingsError as error:
             raise TickvolError(f"a TICKVOL_* variable cannot be read: {error}") from None
         _ = settings.instrument_table  # Its faults should come now, not with the first tick.
+        _ = settings.portfolio_table
         return settings
 
     @cached_property
     def instrument_table(self) -> InstrumentTable:
         return InstrumentTable(self.instruments)
+
+    @cached_property
+    def portfolio_table(self) -> dict[str, PortfolioSettings]:
+        table = {}
+        for name, keys in self.portfolios.items():
+            try:
+                table[check_name(name)] = PortfolioSettings.checked(keys)
+            except TickvolError as error:
+                raise TickvolError(f"portfolios.{name[:70]}: {error}") from None
+        return table
 
     @property
     def store_timeout_seconds(self) -> float:

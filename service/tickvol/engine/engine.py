@@ -20,6 +20,7 @@ from tickvol.errors import StateError
 from tickvol.messages import Event, InstrumentReport, Score
 from tickvol_kernels.live import marks, sequence, stages
 from tickvol_kernels.live.forecast import stage as forecast
+from tickvol_kernels.live.portfolio import samples
 from tickvol_kernels.live.trades import tape
 
 _NOT_FINITE = "its filters' state was no longer finite, so it is warming again"
@@ -215,6 +216,11 @@ class Engine:
         """Its forecasts for any horizon from any later time; None before the first estimate."""
         stored = self.outlook(symbol)
         return None if stored is None else ForecastState.read(stored, symbol)
+
+    def read_last_bars(self, symbols: Sequence[str], out: Array) -> None:
+        """Writes each symbol's last bar into a portfolio's SAMPLE, with a `ts_ns` of 0 if it has none."""
+        rows = np.array([self._rows.get(symbol, -1) for symbol in symbols], np.int64)
+        samples.read_last_bars(self._state.arrays["trades"], self._state.arrays["forecast"], rows, out)
 
     def calibration(self, symbol: str) -> dict[str, Any]:
         """Settings that start this instrument warm. Empty if it has not itself finished warming."""
