@@ -184,3 +184,20 @@ def test_old_rows_are_coarsened_and_then_cut_and_the_answer_says_so(tmp_path):
         )
     expected = tickvol.replay(trades, every="1m", config=INSTRUMENTS["auto"])
     assert mixed["ts_ns", "vol"].equals(expected.join(mixed, on="ts_ns", how="semi")["ts_ns", "vol"])
+
+
+def test_bars_sent_in_give_a_row_at_each_one_s_end(api):
+    closes = 100 * np.exp(np.random.default_rng(0).normal(0, 1e-3, 201).cumsum())
+    bars = pl.DataFrame({"open": closes[:-1], "close": closes[1:]}).with_columns(
+        high=pl.max_horizontal("open", "close") * 1.0003,
+        low=pl.min_horizontal("open", "close") * 0.9997,
+        ts_ns=START_NS + pl.int_range(1, 201) * MINUTE,
+        seconds=60,
+        symbol=pl.lit("bars"),
+    )
+    send(api, bars)
+    series = rows(api, "bars")[-200:]
+    assert series["ts_ns", "price"].rows() == bars["ts_ns", "close"].rows()
+    np.testing.assert_allclose(series["realised_variance"], np.diff(np.log(closes)) ** 2, 1e-6)
+    expected = tickvol.replay(bars, every="1m")
+    assert series["ts_ns", "price", "vol"].rows() == expected["ts_ns", "price", "vol"].rows()[-200:]

@@ -62,9 +62,9 @@ class Recorder(Channel):
             self.written += len(messages)
 
     async def _converse(self, socket: ClientConnection) -> None:
-        for kind, names in self._names.items():  # They go apart, since a portfolio may have a symbol's name.
+        for owner, names in self._names.items():  # They go apart, since a portfolio may have a symbol's name.
             if names:
-                await socket.send(msgspec.json.encode(self._request(kind, names)), text=True)
+                await socket.send(msgspec.json.encode(self._request(owner, names)), text=True)
         while True:
             if len(self._unwritten) >= _MOST_UNWRITTEN:
                 self._changed.set()
