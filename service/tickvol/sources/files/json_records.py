@@ -39,6 +39,8 @@ def _is_nested(value: Any) -> bool:
 
 def _records(value: Any, depth: int = 0) -> list[Any]:
     """The records in a value: itself, its items, or those of the list or `data` that it wraps."""
+    if type(value) is list and value and all(type(v) is list and v and type(v[0]) is dict for v in value):
+        return list(chain.from_iterable(value))  # A list of frames, each a list of records.
     if type(value) is list and (not value or _is_nested(value[0])):
         return value
     if type(value) is not dict or depth > 3:
@@ -99,7 +101,7 @@ def _document(stream: Stream, blocks: Iterator[pl.DataFrame]) -> list[Any]:
         value = _decode("[" + re.sub(r"\}\s*\{", "},{", text) + "]")  # Indented records, one after another.
     if value is _BROKEN:
         raise TickvolError(f"{stream.label} is not valid JSON or JSON Lines: is it cut short?")
-    return value if type(value) is list else _records(value)
+    return value if type(value) is list and value and not _is_nested(value[0]) else _records(value)
 
 
 def json_table(stream: Stream, blocks: Iterator[pl.DataFrame]) -> Table | None:

@@ -188,7 +188,9 @@ class RowKinds:
             name = self._table.header[column] if self._table.header else ""
             if values.n_unique() < 2 or re.search("(?i)side|direction|maker|aggress", name):
                 continue
-            if _parts_series(frame.with_columns(value=values)) and not values.str.contains(SIDES).all():
+            are_classes = name and values.str.contains("(?i)^[ab]$").all()
+            are_sides = values.str.contains(SIDES).all() and not are_classes
+            if not are_sides and _parts_series(frame.with_columns(value=values)):
                 self._refuse(column, values, "parts the prices into several series")
             if re.search("(?i)cond|flag|qualifier|trade.?type", name) and "price" in self._columns:
                 report.note(

@@ -10,7 +10,9 @@ from tickvol.sources.files.names import is_known
 from tickvol.sources.files.table import Table
 
 _PAIR = re.compile(r"""\(['"](.*)['"], ['"](.*)['"]\)""")
-_TICKER_LABELS = ("ticker", "tickers", "symbol", "symbols")
+_TICKER_LABELS = {"ticker", "tickers", "symbol", "symbols"}
+_FIELD_LABELS = {"price", "attributes"}
+_MOST_ROWS_ABOVE = 20  # Chosen: titles and details of the export.
 
 
 def _fields_and_tickers(upper: Sequence[str], lower: Sequence[str]) -> tuple[list[str], list[str]]:
@@ -32,18 +34,18 @@ def paired_names(header: list[str]) -> tuple[list[str], list[str] | None]:
 
 
 def two_line_header(rows: list[list[str]]) -> tuple[list[str], list[str], int] | None:
-    """The fields, the tickers and the number of rows that they take, if the rows start with such a header."""
-    if len(rows) < 3 or not len(rows[0]) == len(rows[1]) > 1 or not all(rows[0][1:] + rows[1][1:]):
-        return None
-    names_index = len(rows[2]) > 1 and is_known(rows[2][0]) and not any(rows[2][1:])
-    is_labelled = any(
-        a[0].lower() in _TICKER_LABELS and b[0].lower() in ("price", "attributes", "")
-        for a, b in (rows[:2], rows[1::-1])
-    )
-    if not names_index and not is_labelled:
-        return None
-    fields, tickers = _fields_and_tickers(rows[0][1:], rows[1][1:])
-    return [rows[2][0] if names_index else "time", *fields], ["", *tickers], 2 + names_index
+    """The fields, the tickers and the row after them, if the leading rows have such a header."""
+    for at in range(min(len(rows) - 2, _MOST_ROWS_ABOVE)):
+        upper, lower, third = rows[at : at + 3]
+        if not len(upper) == len(lower) > 1 or [*map(bool, upper[1:])] != [*map(bool, lower[1:])]:
+            continue
+        names_index = len(third) > 1 and is_known(third[0]) and not any(third[1:])
+        labels = {upper[0].lower(), lower[0].lower()}
+        fields, tickers = _fields_and_tickers(upper[1:], lower[1:])
+        is_labelled = labels & _TICKER_LABELS and labels & _FIELD_LABELS
+        if (names_index or is_labelled) and any(map(is_known, fields)):
+            return [third[0] if names_index else "time", *fields], ["", *tickers], at + 2 + names_index
+    return None
 
 
 def stacked(table: Table) -> Table:
