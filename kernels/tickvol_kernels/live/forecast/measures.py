@@ -31,10 +31,13 @@ FIELDS = [
 
 
 @lean_kernel
-def measure(state: Record, h: int, bar: Record, fine: float, coarse: float, age: float) -> None:
+def measure(
+    state: Record, h: int, bar: Record, fine: float, coarse: float, age: float, pace_weight: float
+) -> None:
     """Adds a bar to the realised variances and paces of `HORIZONS[h]`.
 
     drift² / drift_seconds is a variance rate from overlapping returns, whatever the bars' lengths.
+    The bar has at least `pace_weight` in each pace.
     """
     horizon, seconds = HORIZONS[h], bar.seconds
     for scale in range(_SCALES):
@@ -47,7 +50,7 @@ def measure(state: Record, h: int, bar: Record, fine: float, coarse: float, age:
         weight = seconds / max(seconds + MEMORIES[memory] * horizon, seconds * _LEAST_BARS[memory])
         state.filled[memory] += weight * (1 - state.filled[memory])
         weight /= state.filled[memory]
-        state.pace[memory] += weight * (pace - state.pace[memory])
+        state.pace[memory] += max(weight, pace_weight) * (pace - state.pace[memory])
         # Sums of variance over sums of the season: a dead hour's ratio would swamp the rest.
         state.season[memory] += weight * (bar.season_past - state.season[memory])
         weight *= bar.season_past / state.season[memory]

@@ -36,6 +36,8 @@ STATE = layout(
     ("end_ns", INT),  # of the last bar
     ("last_trade_ns", INT),  # its last trade's stamp
     ("open_seconds", FLOAT),  # the instrument's age, without closures
+    ("made_of", INT),  # what the last bar was made of
+    ("earlier_seconds", FLOAT),  # its age when that last changed
     ("progress", FLOAT),  # of warming, from 0 to 1
     ("last_path", FLOAT),  # the last bar's smoothed log-price
     ("last_median", FLOAT),  # its median log-price

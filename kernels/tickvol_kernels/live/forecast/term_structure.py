@@ -142,6 +142,8 @@ def add_bar(forecast: Record, horizons: Records, bar: Record, named: bool) -> No
                 horizons[h].made_ns[slot] = 0
     forecast.bars += 1
     _drop_false_start(forecast, horizons, bar.seconds)
+    if bar.made_of != forecast.made_of:
+        forecast.made_of, forecast.earlier_seconds = bar.made_of, forecast.open_seconds
     forecast.open_seconds += bar.seconds
     long_enough = max(forecast.open_seconds / _WARM_SECONDS, forecast.bars / _WARM_BARS_IF_BRIEF)
     warmth = min(forecast.bars / _WARM_BARS, bar.started / _WARM_RETURNS, long_enough, 1.0)
@@ -157,6 +159,9 @@ def add_bar(forecast: Record, horizons: Records, bar: Record, named: bool) -> No
             clamp(forecast.unmeasured, -limit, limit),
             clamp(forecast.unmeasured_median, -limit, limit),
         )
+        # Trades, quotes and candles come at unlike paces, so a change of kind starts the paces afresh.
+        since = forecast.open_seconds - forecast.earlier_seconds
+        pace_weight = bar.seconds / max(since, bar.seconds) if forecast.earlier_seconds > 0 else 0.0
         for h in range(HORIZON_COUNT):
             slow = coarse if h >= MINUTE else fine
             measures.measure(
@@ -166,6 +171,7 @@ def add_bar(forecast: Record, horizons: Records, bar: Record, named: bool) -> No
                 fine if bar.gain < _GAIN_BEYOND_MEDIANS else slow,
                 slow,
                 forecast.open_seconds,
+                pace_weight,
             )
         forecast.unmeasured = forecast.unmeasured_median = 0.0
     for h in range(HORIZON_COUNT):
