@@ -58,6 +58,7 @@ def bars(header, pattern):
         ("ib-bid-ask.csv", {}, [170.12, 170.13]),
         (timed("bid,ask,prev,close", "9,11,1,8", "10,12,1,8"), {}, [10, 11]),
         (timed("last,open,high,low,close", "9,8,12,7,8.5", "10,8,12,7,8.5"), {}, [9, 10]),
+        (timed("bid,ask,last", "9,11,8", "9,12,8", "9,13,8"), {}, [10, 10.5, 11]),
         ("rate-beside-close.csv", {}, [5120.25, 5121.25]),
         ("Prices\n\nPrice,Close,\nTicker,A,\nDate,,\n2024-03-11,5,\n2024-03-12,6,\n", {}, [5, 6]),
         (f"ticker,time,price\n,{T},5\nA,{T},6\nA,{T},7\n", {}, [6, 7]),
@@ -87,6 +88,7 @@ def test_the_prices_are_those_of_the_market(tmp_path, content, options, prices):
         (timed("side,level,price", "buy,1,9", "buy,2,8"), "order-book updates"),
         (timed("tickType,price", "1,9", "2,11"), "--where tickType=1"),
         ("two-expiries.csv", "'expiry' varies.*--where expiry=202403.*symbol=symbol.expiry"),
+        (timed("symbol,contract,price", "ES,H24,5120", "ES,M24,5123"), "'contract' varies"),
         (timed("strike,price", "100,5", "105,5.01"), "'strike' varies"),
         (timed("leg,price", "a,50", "b,70", "a,50.1", "b,70.1", "a,50", "b,70"), "'leg' parts the prices"),
         ("treasury-32nds.csv", "--decimal 32nds"),
@@ -150,6 +152,7 @@ def test_the_times_are_whole(tmp_path, content, options, seconds):
     "content",
     [
         bars("", "{s}000,{o},{h},{l},{c},{v},{e}999,612000000.4,26,43,28,0"),
+        bars("", "[{s},{o},{h},{l},{c},{c},{v},7]"),
         bars("", "[{s},{l},{h},{o},{c},{v}]"),
         bars("", "[{s}000,{o},{c},{h},{l},{v}]"),
         bars("", "2024.03.12,13:{m},{o},{h},{l},{c},{v}"),
@@ -165,7 +168,7 @@ def test_the_times_are_whole(tmp_path, content, options, seconds):
         bars("Start,Price,Open,High,Low", "2024-03-12 13:{m},{c},{o},{h},{l}").replace("Start", "Start time"),
         bars("Ticker,A,A,A,A\nPrice,Open,High,Low,Close\nDatetime,,,,", "2024-03-12 13:{m}Z,{o},{h},{l},{c}"),
     ],
-    ids=range(12),
+    ids=range(13),
 )
 def test_a_bar_is_known_at_its_end(tmp_path, content):
     table = read(saved(tmp_path, content)).table
@@ -259,7 +262,8 @@ def test_a_running_total_is_not_taken_for_sizes(tmp_path, content, is_total):
     assert ("running total" in reading.notes, reading.rows[-1][3] is None) == (is_total, is_total)
 
 
-def test_another_price_that_varies_is_pointed_out():
+def test_another_price_or_time_that_varies_is_pointed_out(tmp_path):
+    assert "'Hour' may be" in read(saved(tmp_path, "Date,Hour,Price\n20240312,9,5\n20240312,10,6\n")).notes
     assert "not from 'Rate'" in read(CASES / "rate-beside-close.csv").notes
 
 

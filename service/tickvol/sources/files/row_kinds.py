@@ -21,12 +21,12 @@ _TYPE_NAMES = frozenset(
 _CONTRACT_NAMES = frozenset(
     """expiry expiration expirationdate expirydate expdate exdate maturity maturitydate contractmonth
     deliverymonth lasttradedateorcontractmonth strike strikeprice right putcall callput cpflag optiontype
-    tenor interval timeframe""".split()  # noqa: SIM905
+    contract localsymbol conid tenor interval timeframe""".split()  # noqa: SIM905
 )
 _BOOK_NAMES = frozenset(("issnapshot", "updateid", "firstupdateid", "lastupdateid", "level", "operation"))
 _TRADE = r"(?i)^(t|trades?|trd|aggtrade|(delayed_?)?last(_?price)?|(last_)?match|fill|exec(ute|uted|ution)?)$"
 _BOOK_EVENT = (
-    r"(?i)^(q|quotes?|add|new|insert|modify|change|update|delete|remove|cancel|l2update|depthupdate)$"
+    r"(?i)^(q|quotes?|add|new|insert|modify|change|update|delete|remove|cancel|l2update|depthupdate|delta)$"
 )
 _BOOK_SIDE = r"(?i)^(bids?|asks?|offers?)$"
 _ORDER_TYPE = r"(?i)^((buy|sell)[-_ ]?)?(market|limit)?$|^(-?1|0|2|b|s|bid|ask|buy|sell|maker|taker)$"
@@ -186,13 +186,18 @@ class RowKinds:
         for column in self._unused:
             values = cells(block[rows], column).cast(pl.String).fill_null("")
             name = self._table.header[column] if self._table.header else ""
+            if "price" in self._columns and len(values) and values.str.contains(_BOOK_SIDE).all():
+                report.note(
+                    f"the column {self._table.name(column)} says bid or ask, which is taken for a trade's "
+                    "side: if these are levels of the order book, they are not prices of the market"
+                )
             if values.n_unique() < 2 or re.search("(?i)side|direction|maker|aggress", name):
                 continue
             are_classes = name and values.str.contains("(?i)^[ab]$").all()
             are_sides = values.str.contains(SIDES).all() and not are_classes
             if not are_sides and _parts_series(frame.with_columns(value=values)):
                 self._refuse(column, values, "parts the prices into several series")
-            if re.search("(?i)cond|flag|qualifier|trade.?type", name) and "price" in self._columns:
+            if re.search("(?i)(?<!se)cond|flag|qualifier|trade.?type", name) and "price" in self._columns:
                 report.note(
                     f"the column {name!r} varies, but its codes are not known, so every row is used "
                     "(--where picks rows)"

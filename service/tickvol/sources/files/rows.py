@@ -14,9 +14,9 @@ from tickvol.core.file_options import FileOptions
 from tickvol.core.spans import SECOND
 from tickvol.sources.files import names
 from tickvol.sources.files.bars import BAR_ROLES, BarTiming, bar_timing
-from tickvol.sources.files.layouts import find_layout
 from tickvol.sources.files.numbers import decimal_mark, parse_numbers
 from tickvol.sources.files.report import Report
+from tickvol.sources.files.roles import find_layout
 from tickvol.sources.files.row_kinds import RowKinds
 from tickvol.sources.files.table import Table, cells
 from tickvol.sources.files.times import TimeReader, time_kind
