@@ -129,6 +129,29 @@ def test_every_layout_gives_the_same_surface(layout, tmp_path):
     assert found["index_30d"] == approx(expected.index_30d) and found["arbitrage"] == []
 
 
+def test_the_exchanges_json_answers_are_unwrapped(tmp_path):
+    expected = [each["atm_vol"] for each in fit_surface(**heston_chain(DAYS)).expiries]
+    options = json.loads(layouts()["json"])
+    about = dict.fromkeys(["symbol", "bid", "ask", "open", "high", "low", "close"], 1)
+    rows = pl.DataFrame(heston_chain(DAYS)).with_columns(forward=100 * (0.03 * pl.col("years")).exp())
+    today = datetime.date(2024, 1, 5)
+    coins = [
+        {
+            "instrument_name": f"ETH-{today + datetime.timedelta(round(365 * years)):%d%b%y}"
+            f"-{strike:g}-{'CP'[put]}".replace(".", "d"),
+            "creation_timestamp": 1_704_441_600_000,  # 08:00 UTC on that day.
+            "underlying_price": forward,
+            "bid_price": bid * np.exp(0.05 * years) / forward or None,
+            "ask_price": ask * np.exp(0.05 * years) / forward,
+        }
+        for years, strike, put, bid, ask, forward in rows.rows()
+    ]
+    for answer in {"data": {"options": options, **about}}, {"result": coins, **about}:
+        (tmp_path / "chain.json").write_text(json.dumps(answer, indent=1))
+        found = report("surface", tmp_path / "chain.json")
+        assert [each["atm_vol"] for each in found["expiries"]] == approx(expected, abs=1e-5)
+
+
 @pytest.mark.parametrize(
     ("text", "words"),
     [

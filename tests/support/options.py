@@ -28,10 +28,11 @@ def assert_no_arbitrage(surface):
         sd = surface.implied_vol(surface.forward(years) * strikes, years) * np.sqrt(years)
         assert np.isfinite(sd[np.abs(k) < scale]).all()
         d = sd / 2 - k / sd
+        sign = np.where(k < 0, -1, 1)  # Puts below the forward lose less to rounding.
         # Where the time value underflows, there is no volatility.
-        calls = np.where(np.isnan(sd), np.maximum(1 - strikes, 0), ndtr(d) - strikes * ndtr(d - sd))
-        slopes = np.diff(calls) / np.diff(strikes)
+        values = np.nan_to_num(sign * (ndtr(sign * d) - strikes * ndtr(sign * (d - sd))))
+        slopes = (np.diff(values) - np.diff(np.minimum(strikes, 1))) / np.diff(strikes)  # Of the calls.
         assert np.diff(slopes).min() > -1e-10, years
         assert slopes.min() > -1 - 1e-10 and slopes.max() < 1e-10, years
-        assert (calls - earlier).min() > -1e-11, years
-        earlier = calls
+        assert (values - earlier).min() > -1e-11, years
+        earlier = values

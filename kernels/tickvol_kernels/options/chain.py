@@ -12,6 +12,7 @@ from tickvol_kernels.options.black import implied_sds
 
 _FEWEST_QUOTES = 3  # Chosen: of an expiry that is kept.
 _SMALLEST_VALUE = 2e-7  # Chosen: far below any exchange's tick, so only a model's prices are smaller.
+_SMALLEST_SHARE = 0.005  # Chosen: of an intrinsic value. A smaller time value is mostly the forward's error.
 _PARITY_STRIKES = 40  # Chosen: how many strikes near the money give the forward.
 _RATE_SD = 0.01  # Chosen: how far an expiry's interest rate is expected to lie from the chain's.
 _PLAUSIBLE_RATES = (-0.1, 1.0)  # Chosen.
@@ -144,7 +145,7 @@ def _smile(board: Board, forward: float, discount: float, set_aside: Counter[str
     keep = (bids > 0) & np.isfinite(vols)
     set_aside["no bid"] += int(no_bid.sum())
     set_aside["outside the no-arbitrage bounds"] += int(np.sum(~keep & ~no_bid))
-    negligible = keep & (asks < _SMALLEST_VALUE)
+    negligible = keep & (asks < np.maximum(_SMALLEST_VALUE, _SMALLEST_SHARE * intrinsic))
     set_aside["next to no time value"] += int(negligible.sum())
     keep &= ~negligible
     kept = (each[keep] for each in (board.strikes, side == 1, k, bids, asks, vols))

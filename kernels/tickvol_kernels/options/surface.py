@@ -26,6 +26,7 @@ _BANDWIDTH = (0.02, 0.02)  # Chosen: the smoothers' default, in k and in years.
 _GRID = np.arange(-4, 5) / 2  # Chosen: the reported strikes, in at-the-money standard deviations.
 _MOST_EXPIRIES = 500  # Chosen: more than any exchange lists on one underlying.
 _POOR_FIT = 0.75  # Chosen: a smaller share of quotes inside their spread gets a note.
+_LARGE_ERROR = 0.1  # Chosen: so does an error above this share of the median volatility.
 # Heston's model is fitted where a diffusion can hope to fit. All three are chosen.
 _HESTON_YEARS = 7 / 365  # The shortest expiry, if two or more are this long.
 _HESTON_SDS = 2.0  # The furthest strike, in standard deviations at its own volatility.
@@ -203,6 +204,8 @@ def fit_surface(
         notes.append("there is no 30-day index: it needs puts and calls that expire around 30 days")
     if (scores := _scores(quotes))["inside_spread"] < _POOR_FIT:
         notes.append(f"the fit is inside the spread of only {scores['inside_spread']:.0%} of the quotes")
+    elif scores["rmse_vol"] > _LARGE_ERROR * np.median(quotes["mid_vol"]):
+        notes.append(f"the fit is {100 * scores['rmse_vol']:.1f} volatility points from the mids")
     lows, highs = np.array([(smile.k.min(), smile.k.max()) for smile in chain]).T
     return Surface(
         method=method,

@@ -102,7 +102,7 @@ def _text(report: dict[str, Any]) -> str:
         "",
         f"30-day index  {_percent(report['index_30d'], 4)}",
         f"Fit           {report['method']}, to {report['quotes']:,} quotes: "
-        f"error {_percent(report['rmse_vol'])}, inside the spread {_percent(report['inside_spread'], 1)}",
+        f"error {_percent(report['rmse_vol'])}, inside the spread {_percent(report['inside_spread'])}",
         f"Arbitrage     {arbitrage if kinds else 'none'}",
     ]
     if heston := report["heston"]:

@@ -103,6 +103,23 @@ def test_quotes_full_of_arbitrage_give_a_surface_with_none(method, seed):
     assert_no_arbitrage(surface)
 
 
+@pytest.mark.parametrize(
+    "model",
+    [
+        {"v": 4, "kappa": 2, "theta": 5, "sigma": 3, "rho": 0.3},  # The far calls carry much of the mean.
+        {"v": 0.04, "kappa": 0.5, "theta": 0.04, "sigma": 1, "rho": -0.9},  # The density is sharp.
+    ],
+)
+def test_extreme_models_are_followed_with_no_arbitrage(model):
+    years = np.array([0.012, 0.013, 0.2, 1, 2.5])[:, None, None]
+    strike = np.exp(np.sqrt(model["v"] * years) * np.linspace(-4, 3, 30)[:, None])
+    terms = {"strike": strike, "years": years, "put": [False, True]}
+    price = price_options("heston", model, **terms, forward=1).price
+    surface = fit_surface(**terms, bid=price, ask=price)
+    assert surface.arbitrage == [] and surface.rmse_vol < 0.01 * np.sqrt(model["v"])
+    assert_no_arbitrage(surface)
+
+
 def test_bad_quotes_cost_only_themselves():
     chain = heston_chain()
     clean = fit_surface(**chain)

@@ -1,9 +1,10 @@
 """Reads a chain into one row an option."""
 
 import datetime
+import json
 import sys
 from collections.abc import Mapping
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -16,10 +17,10 @@ from tickvol.core.spans import SECOND
 from tickvol.errors import TickvolError
 from tickvol.sources.chains.columns import SIDES, find_columns
 from tickvol.sources.chains.contracts import NEW_YORK, Contract, in_vix, last_quoted, parse_contract, saved_at
-from tickvol.sources.files.formats import read_tables
+from tickvol.sources.files.formats import frame_table, read_tables
 from tickvol.sources.files.numbers import decimal_mark, is_numeric, parse_numbers
 from tickvol.sources.files.report import Note, Report
-from tickvol.sources.files.streams import line_blocks, on_disk, open_streams
+from tickvol.sources.files.streams import DAMAGE, line_blocks, on_disk, open_streams
 from tickvol.sources.files.table import Table, cells
 from tickvol.sources.files.times import TimeReader
 
@@ -128,6 +129,7 @@ class _Reader:
         for role, meanings in ("type", _TYPES), ("put", _TRUTHS):
             if role in self.at:
                 text = cells(self.rows, self.at[role]).cast(pl.String).str.to_lowercase()
+                text = text.str.normalize("NFKC").str.strip_chars_end(".")
                 puts = text.replace_strict(meanings, default=None, return_dtype=pl.Float64)
                 self.report.count(
                     "bad", "it is neither call nor put", puts.is_null(), self.rows["line"], text
@@ -184,12 +186,31 @@ class _Reader:
         found["bid"], found["ask"] = found["bid"] * found["forward"], found["ask"] * found["forward"]
 
 
-def _preamble(path: Path, options: FileOptions) -> str:
-    for stream in open_streams(path, None):
-        if not stream.start.startswith((b"PAR1", b"ARROW1")):
+def _text(path: Path, options: FileOptions) -> str:
+    """All of a JSON document, the first lines of other text, and nothing of a binary file."""
+    with suppress(TickvolError, *DAMAGE, OSError):  # `read_tables` reports these.
+        for stream in open_streams(path, None):
+            if stream.start.lstrip().startswith(b"{"):
+                return stream.content.read().decode(errors="replace")
             for block in line_blocks(stream, options.encoding):
                 return "\n".join(block["text"].head(_PREAMBLE_LINES).str.slice(0, 1_000))
     return ""
+
+
+def _wrapped_records(text: str) -> pl.LazyFrame | None:
+    """The options in an answer of Deribit's API, or of Cboe's delayed quotes."""
+    try:
+        answer = json.loads(text, parse_float=str, parse_int=str)
+        records = answer["result"] if "result" in answer else answer["data"]["options"]
+        keys = dict.fromkeys(key for record in records for key in record)
+        return pl.LazyFrame(
+            {
+                key: [value if isinstance(value := each.get(key), str) else None for each in records]
+                for key in keys
+            }
+        ).cast(pl.String)
+    except (ValueError, LookupError, TypeError, AttributeError, RecursionError):
+        return None
 
 
 def read_chain(
@@ -208,10 +229,14 @@ def read_chain(
             table.label = "standard input" if str(path) == "-" else str(path)
             readers.append(_Reader(table, columns, options))
 
-        read_tables(source, options, consume)
+        records = _wrapped_records(text := _text(source, options))
+        if records is None:
+            read_tables(source, options, consume)
+        elif table := frame_table(str(path), path.name, records):
+            consume(table)
         if len(readers) != 1:
             raise TickvolError(f"{path} holds {'several tables: unpack it' if readers else 'no quotes'}")
-        chain = readers[0].chain(as_of_ns, _preamble(source, options))
+        chain = readers[0].chain(as_of_ns, text)
     for note in readers[0].report.notes:
         say(f"{readers[0].table.label}: {note}")
     return chain
