@@ -82,6 +82,9 @@ def _assessed(problem: Problem, fit: Fit, held: Values, shocks: str) -> Fit:
             for name, limit in _HEAVIEST.items()
             if name in fit.parameters
         ),
+        "most returns are exactly zero, so heavy tails make the likelihood rise without limit": (
+            shocks != "normal" and np.mean(problem.returns == 0) > 0.5
+        ),
     }
     details: dict[str, Any] = {"shocks": shocks, "persistence": persistence}
     # With more lags, or a transition, a shock does not fade at one rate.

@@ -181,18 +181,25 @@ def maximise(
                 break
     widths = _widths(objective, max(points, key=objective), 0.5)
     point = max((_climb(objective, start, widths, rough) for start in points), key=objective)
-    best = _assess(space, log_densities, point, sandwich=sandwich, rough=rough)
+    best = _assess(space, log_densities, point, sandwich=sandwich, rough=rough, correlated=correlated)
     if _STOPPED_SHORT in best.warnings:  # The scale here may be nothing like that at the start.
         point = _climb(objective, point, _widths(objective, point, 0.5), rough)
-        best = _assess(space, log_densities, point, sandwich=sandwich, rough=rough)
+        best = _assess(space, log_densities, point, sandwich=sandwich, rough=rough, correlated=correlated)
     return best
 
 
 def _assess(
-    space: Space, log_densities: Terms, point: Floats, *, sandwich: bool = False, rough: bool = False
+    space: Space,
+    log_densities: Terms,
+    point: Floats,
+    *,
+    sandwich: bool = False,
+    rough: bool = False,
+    correlated: bool = False,
 ) -> Maximum:
     objective = _objective(space, log_densities)
-    steps = _widths(objective, point, 1.0 if rough else 0.05)
+    # A narrow ridge magnifies the differences' errors, so it takes shorter steps.
+    steps = _widths(objective, point, 1.0 if rough else 0.002 if correlated else 0.05)
     gradient, information = _derivatives(objective, point, steps)
     kept = _identified(space, information, steps)
     inverse = np.linalg.inv(information[np.ix_(kept, kept)])

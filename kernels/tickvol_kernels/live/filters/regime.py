@@ -2,7 +2,10 @@
 
 Each regime has a variance of its own and Student-t shocks, after the time of day and noise are allowed for.
 The chain runs in continuous time, so a long wait between observations leaves more room for a switch. Its two
-rates are learnt by online EM (Cappé's recursion), and the variances by stochastic approximation.
+rates are learnt by online EM (Cappé's recursion), and the turbulent variance by stochastic approximation.
+
+The calm variance is a running median of the Gaussian filter's. Learnt by likelihood it sinks to a market's
+quietest hours, and most of the day is then called turbulent.
 """
 
 import math
@@ -30,10 +33,10 @@ _NU = 6.0  # Chosen: with normal shocks the turbulent regime would be a bin for 
 _LEAST_RATIO = 4.0  # Chosen: turbulent means at least twice the calm volatility.
 _PRIOR_RATIO = 6.0  # Chosen: of the variances. The ratio returns to it while the market is calm.
 _RATIO_MEMORY = 500  # Chosen, in observations: of that return.
-_MEMORIES = (1_000, 100)  # Chosen, in observations: of each regime's variance.
+_TURBULENT_MEMORY = 100  # Chosen, in observations: of the turbulent variance.
 _PRIOR_STEPS = 10  # Chosen: the observations that the first calm variance is worth.
-_NEW_NORMAL = 10_000  # Chosen, in observations: turbulence that lasts so long becomes the calm level.
-_LOST = 1.5  # Chosen: how far, in log-variance, the Gaussian filter may be outside the two regimes.
+_CALM_MEMORY = 5_000  # Chosen: the observations in which the calm log-variance can move by 1.
+_LOST = 1.5  # Chosen: how far, in log-variance, the Gaussian filter may be above the turbulent regime.
 _PRIOR_DURATIONS = (1_000, 100)  # Chosen, in observations: of each regime.
 _PRIOR_SPELLS = 2.0  # Chosen: the spells that those are worth.
 _SPELL_MEMORY = 50_000  # Chosen, in observations: of the rates.
@@ -119,12 +122,13 @@ def _observe(bar: Record, log_variance: float) -> tuple[float, float]:
 
 
 @lean_kernel
-def _learn(state: Record, calm_error: float, turbulent_error: float) -> None:
+def _learn(state: Record, bar: Record, turbulent_error: float) -> None:
     p, levels = state.probability, state.log_variances
     gap = levels[_TURBULENT] - levels[_CALM]
-    levels[_CALM] += (1 - p) * calm_error / min(state.steps + _PRIOR_STEPS, _MEMORIES[_CALM])
-    levels[_CALM] += p * gap / _NEW_NORMAL
-    levels[_TURBULENT] += p * turbulent_error / _MEMORIES[_TURBULENT]
+    step = 1 / min(state.steps + _PRIOR_STEPS, _CALM_MEMORY)
+    expected = bar.prior_mean + bar.prior_variance / 2  # ln E[e^x]
+    levels[_CALM] += clamp(expected - levels[_CALM], -step, step)  # Equal steps settle at the median.
+    levels[_TURBULENT] += p * turbulent_error / _TURBULENT_MEMORY
     levels[_TURBULENT] += (1 - p) * (math.log(_PRIOR_RATIO) - gap) / _RATIO_MEMORY
 
 
@@ -138,16 +142,15 @@ def _run(states: Records, clouds: Clouds, rows: Rows, bars: Records, options: Re
         if not state.steps or state.in_tick_time != bar.in_tick_time or not math.isfinite(state.probability):
             _begin(state, bar)
         state.steps += 1
-        levels[_CALM] = min(levels[_CALM], bar.prior_mean + _LOST)
         levels[_TURBULENT] = max(
             levels[_TURBULENT], levels[_CALM] + math.log(_LEAST_RATIO), bar.prior_mean - _LOST
         )
         predicted = _predict(state, bar.elapsed)
-        calm_density, calm_error = _observe(bar, levels[_CALM])
+        calm_density, _ = _observe(bar, levels[_CALM])
         turbulent_density, turbulent_error = _observe(bar, levels[_TURBULENT])
         p = predicted / (predicted + (1 - predicted) * math.exp(calm_density - turbulent_density))
         state.probability = p
-        _learn(state, calm_error, turbulent_error)
+        _learn(state, bar, turbulent_error)
 
         calm, turbulent = math.exp(levels[_CALM]), math.exp(levels[_TURBULENT])
         enter, leave = _switches(state, state.spacing)
