@@ -15,7 +15,6 @@ from tickvol.sources.files.json_records import json_table
 from tickvol.sources.files.streams import DAMAGE, Stream, line_blocks, on_disk, open_streams
 from tickvol.sources.files.table import Table
 from tickvol.sources.files.tickers import paired_names
-from tickvol.sources.files.workbooks import sheet_as_text
 
 _BLOCK_ROWS = 2**18
 
@@ -99,6 +98,8 @@ def _naming_damage(label: str) -> Iterator[None]:
 @contextmanager
 def _opened(stream: Stream, path: Path, options: FileOptions) -> Iterator[Table | None]:
     if stream.is_workbook:
+        from tickvol.sources.files.workbooks import sheet_as_text
+
         stream = sheet_as_text(stream, options.sheet)
     if not stream.start.startswith((b"PAR1", b"ARROW1")):
         yield _text_table(stream, options)
