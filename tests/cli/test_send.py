@@ -3,15 +3,18 @@ import io
 import re
 import time
 
+import polars as pl
 import pytest
 
 from tests.support.cli import tickvol
+from tests.support.inputs import bars_of, quotes_of
+from tests.support.markets import market
 from tests.support.service import Service, wait_until
 from tests.support.trades import walk
 from tickvol.cli import send
 from tickvol.client import Client, Estimate, Unreachable
 from tickvol.client.packing import batch_of_ticks
-from tickvol.core.batch import TickBatch
+from tickvol.core.batch import TickBatch, bar_columns, quote_columns
 
 
 @pytest.fixture(scope="module")
@@ -55,6 +58,34 @@ def test_a_real_file_gives_the_estimates_that_replay_gives(service, real_data):
     assert [(each.ts_ns, each.vol) for each in served] == [
         (int(row["ts_ns"]), float(row["vol"]) if row["vol"] else None) for row in rows
     ]
+
+
+def test_files_of_bars_quotes_and_trades_give_the_estimates_that_replay_gives(service, tmp_path):
+    trades = market(1, 4_200, pace=1.0).records
+    bars = bars_of(trades[:3_600])[:-1]
+    trades = trades[trades["ts_ns"] >= bars["ts_ns"][-1]]
+    quotes = quotes_of(trades[:300])
+    tables = {
+        "bars": {"ts_ns": bars["ts_ns"], **bar_columns(bars)},
+        "quotes": {
+            "ts_ns": quotes["ts_ns"],
+            **{side: quote_columns(quotes)[side] for side in ("bid", "ask")},
+        },
+        "trades": {name: trades[200:][name] for name in ("ts_ns", "price")},
+    }
+    paths = [tmp_path / f"{name}.csv" for name in tables]
+    for path, columns in zip(paths, tables.values(), strict=True):
+        pl.DataFrame({name: column.copy() for name, column in columns.items()} | {"symbol": "A"}).write_csv(
+            path
+        )
+    assert f"Stored {len(bars) + len(trades) + 100:,} ticks" in run(service, *paths).err
+
+    rows = pl.read_csv(io.StringIO(tickvol("replay", *paths).out))
+    with Client(service.url, token="admin", timeout=60) as client:
+        served = [each for each in client.history("A", limit=10_000) if isinstance(each, Estimate)]
+    assert [(each.ts_ns, each.vol) for each in served] == rows.select("ts_ns", "vol").rows()
+    assert rows["ts_ns"][: len(bars)].to_list() == bars["ts_ns"].tolist()
+    assert served[len(bars)].spread == pytest.approx(2e-4)
 
 
 def test_ticks_older_than_the_instrument_are_counted_and_the_remedy_works(service, tmp_path):

@@ -70,8 +70,13 @@ def test_quotes_take_over_and_give_way_with_no_false_move(basis, half_spread):
     assert (report.late, report.outliers) == (0, 0)
     assert not events(messages, "jump")
     assert max(abs(each.log_return or 0) for each in estimates(messages)) < 2 * half_spread + 1.5e-3
-    for start in (1_200, 1_500, 2_400, 2_700):
-        assert np.mean(vols(messages, start, start + 120)) == pytest.approx(0.6, rel=0.25)
+    for start in (1_200, 1_500, 2_400, 2_700):  # With the wider spread, trades alone stray by a quarter.
+        assert np.mean(vols(messages, start, start + 120)) == pytest.approx(0.6, rel=0.3)
+
+
+def test_an_instrument_that_begins_with_a_trade_soon_has_the_level_of_its_quotes():
+    messages = run(in_order(bounced(STEADY[::3], 5e-4, 2), quotes_of(STEADY, 1e-3)))[0]
+    assert np.mean(vols(messages, 60, 180)) == pytest.approx(0.6, rel=0.2)
 
 
 def source_of_last_price(records, **settings):

@@ -10,7 +10,7 @@
     bars      samples on the instrument's clock
     noise     pools bars until their move stands out from the noise
 
-Bars that were made elsewhere skip all these, and go through `candles`.
+Bars that were made elsewhere skip all these, and go through `candle_tape` and `candles`.
 
 A constant here is "derived" from a formula, "tuned" on the eight markets of docs/accuracy.md and on simulated
 ticks, or "chosen" as a round limit on which results barely depend.

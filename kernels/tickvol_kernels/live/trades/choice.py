@@ -122,5 +122,10 @@ def is_used(
 
 @lean_kernel
 def error_variance(state: Record, spread: float, rate: float) -> float:
-    """The variance of the errors in the new kind's prices, at a switch. They lie within the spread."""
+    """The variance of the errors in the new kind's prices, at a switch: none in a mid, and bounce in a trade.
+
+    Bounce lies within the spread. It cannot be told from movement until `rate` is known.
+    """
+    if state.in_use == QUOTES or not rate * state.gap > 0:
+        return 0.0
     return clamp((state.square - rate * state.gap) / 2, 0.0, spread * spread / 4)

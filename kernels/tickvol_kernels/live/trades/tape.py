@@ -29,7 +29,18 @@ from tickvol_kernels.live.records import (
     new_event,
 )
 from tickvol_kernels.live.trades import bars as sampling
-from tickvol_kernels.live.trades import candles, choice, ids, noise, order, prices, quotes, realised, screen
+from tickvol_kernels.live.trades import (
+    candle_tape,
+    candles,
+    choice,
+    ids,
+    noise,
+    order,
+    prices,
+    quotes,
+    realised,
+    screen,
+)
 from tickvol_kernels.numerics.jit import lean_kernel
 
 ROOM = 8 * order.MOST_WAITING  # More bars, and more events, than one record can give.
@@ -37,7 +48,6 @@ ROOM = 8 * order.MOST_WAITING  # More bars, and more events, than one record can
 _KIND_MASK = (1 << KIND_BITS) - 1
 _OTHER_FEED_NS = 5 * SECOND  # Chosen: trades and quotes may run this far apart before either is late.
 _SPREAD_AS_A_MOVE = 0.25  # Chosen: the screen's usual move is at least this share of the spread.
-_FIRST_MOVE_SECONDS = 60.0  # Chosen: a first trade after candles may move as far as this long does.
 # Tuned: trades that follow candles are pooled until there are this many, or for this long. By then their
 # bounce is roughly known.
 _SETTLING_TRADES, _SETTLING_SECONDS = 100, 60.0
@@ -89,6 +99,8 @@ def _switch(state: Record, ts_ns: int, price: float, rate: float) -> None:
         sampling.skip_to(state.bars, ts_ns)
     errors = choice.error_variance(chosen, state.quotes.spread, rate)
     noise.expect(state.noise, prices.expect_errors(state.prices, errors, rate * chosen.gap))
+    if chosen.in_use == choice.QUOTES:
+        noise.end_pooling(state.noise)
     chosen.switch_ns = 0
 
 
@@ -175,77 +187,6 @@ def _receive(state: Record, id_state: Record, events: Records, cursor: Record, r
 
 
 @lean_kernel
-def _write_candle(
-    state: Record, candle: Record, bars: Records, events: Records, cursor: Record, jump: float
-) -> None:
-    """Writes a candle as a bar, and leaves the trade stages ready to go on from its close."""
-    latest_ns, before = state.order.latest_ns if state.screen.accepted else 0, state.screen.log_price
-    square = candles.usual_rate(state.candles) * _FIRST_MOVE_SECONDS
-    screen.take(state.screen, candle.end_ns, candle.close, square)
-    bar = bars[cursor.bars]
-    bar.instrument, bar.without, bar.made_of = cursor.instrument, cursor.without, CANDLE
-    bar.price, bar.path, bar.median = candle.close, state.screen.log_price, state.screen.log_price
-    bar.log_return = bar.path - before if latest_ns else math.nan
-    bar.grid, bar.spread = screen.grid_return(state.screen), quotes.usual_spread(state.quotes, candle.end_ns)
-    candles.describe(state.candles, candle, events, cursor, bar, latest_ns, jump)
-    cursor.bars += 1
-    order.pass_candle(state.order, candle.end_ns, candle.seconds)
-    prices.restart(state.prices, bar.path)
-    sampling.follow_on(state.bars, bar)
-
-
-@lean_kernel
-def _is_new_candle(state: Record, id_state: Record, events: Records, cursor: Record) -> bool:
-    """Counts a candle that is repeated, or late. It is late too if it overlaps trades or quotes."""
-    own, queue = state.candles, state.order
-    end_ns, latest_ns = own.new.end_ns, max(queue.latest_ns, own.held.end_ns)
-    if candles.refutes_leap(own, latest_ns):
-        candles.refuse_stamp(events, cursor, end_ns, latest_ns, state.screen.price)
-        queue.refuted += 1 + (own.held.end_ns > 0)
-        queue.latest_ns, own.held.end_ns = own.leapt_from_ns if own.leapt_from_ns > 1 else 0, 0
-        return True
-    if own.in_use and end_ns == latest_ns:
-        id_state.duplicates += 1
-        return False
-    overlaps = not own.in_use and candles.start_ns(own.new) < latest_ns
-    if end_ns <= latest_ns or overlaps or (queue.waiting and queue.waiting_ns[0] < end_ns):
-        queue.late += 1
-        return False
-    return True
-
-
-@lean_kernel
-def _take_candle(state: Record, bars: Records, events: Records, cursor: Record) -> None:
-    """Settles the held candle by the new one, and then writes or holds that."""
-    own, queue = state.candles, state.order
-    if own.held.end_ns > queue.latest_ns:
-        jump = candles.judge_held(own, events, cursor, state.screen.price, queue.latest_ns)
-        if jump != 0:
-            _write_candle(state, own.held, bars, events, cursor, jump)
-        queue.refuted += jump == 0
-    own.held.end_ns = 0
-    if not (state.screen.accepted and candles.hold_if_far(own, cursor, state.screen.price, queue.latest_ns)):
-        _write_candle(state, own.new, bars, events, cursor, 0.0)
-
-
-@lean_kernel
-def _receive_candle(state: Record, events: Records, cursor: Record, record: Record) -> bool:
-    """Counts and unpacks a candle. Returns false if it is unfinished, unsound or a filler."""
-    state.order.ticks += 1
-    state.choice.mixed = 1
-    if record.kind == CANDLE_AHEAD:
-        candles.refuse_stamp(
-            events, cursor, state.order.latest_ns or record.ts_ns, record.ts_ns, record.price
-        )
-    else:
-        has_trades = candles.unpack(state.candles, record, state.screen.price)
-        if candles.is_sound(state.candles.new):
-            return has_trades
-    state.order.refuted += 1
-    return False
-
-
-@lean_kernel
 def _report_gap(state: Record, events: Records, cursor: Record, record: Record) -> None:
     event = new_event(events, cursor, SOURCE_GAP, record.ts_ns)
     event.from_ts_ns, event.missing = state.order.latest_ns, record.size
@@ -287,7 +228,7 @@ def read_tape(
         elif record.kind == GAP:
             _report_gap(state, events, cursor, record)
         elif record.kind & _KIND_MASK in (CANDLE, CANDLE_AHEAD):
-            has_candle = _receive_candle(state, events, cursor, record)
+            has_candle = candle_tape.receive(state, events, cursor, record)
             now_ns = max(candles.start_ns(state.candles.new), 0) if has_candle else 0
         else:
             raise ValueError("a record is of an unknown kind")
@@ -295,11 +236,11 @@ def read_tape(
             state.order, state.screen.accepted > 0, sampling.wall_bar_ns(state.bars), now_ns
         ):
             _admit(state, bars, events, cursor)
-        if has_candle and _is_new_candle(state, id_states[cursor.instrument], events, cursor):
+        if has_candle and candle_tape.is_new(state, id_states[cursor.instrument], events, cursor):
             if state.bars.bar_trades:
                 sampling.end_by(state.bars, now_ns)
                 _close_bar(state, bars, events, cursor)
-            _take_candle(state, bars, events, cursor)
+            candle_tape.take(state, bars, events, cursor)
         elif now_ns and not has_candle:
             _close_if_due(state, bars, events, cursor, now_ns)
     return len(records)
