@@ -243,6 +243,8 @@ class Risk(Struct, tag_field="type", tag="risk", omit_defaults=True):
     """The portfolio's limit on its 99% value at risk, if it has one for this horizon."""
     scorecard: list[RiskScore] | None = None
     """Over REST only."""
+    age_seconds: float | None = None
+    """Over REST only: the time since the portfolio's figures last changed."""
 
 
 class Covariance(Struct):

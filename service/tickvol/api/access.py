@@ -4,6 +4,7 @@ import base64
 import hashlib
 import hmac
 import ipaddress
+import re
 from functools import lru_cache
 
 from starlette.types import Scope
@@ -14,6 +15,7 @@ from tickvol.settings import Settings
 
 SUBPROTOCOL = "tickvol"
 _TOKEN_PREFIX = "bearer."
+_WHAT_IF = re.compile(r"/v1/portfolios/[^/]+/what-if")
 _HOSTS_REMEMBERED = 64  # Chosen: more names than one service goes by.
 
 
@@ -48,7 +50,9 @@ def _scope_needed(request: Scope) -> str | None:
     if path.startswith(("/v1/ingest", "/v1/ticks")):
         return "ingest"
     if path.startswith(("/v1", "/metrics")):
-        return "read" if request.get("method", "GET") in ("GET", "HEAD") else "admin"
+        method = request.get("method", "GET")
+        only_reads = method in ("GET", "HEAD") or (method == "POST" and _WHAT_IF.fullmatch(path))
+        return "read" if only_reads else "admin"
     return None
 
 

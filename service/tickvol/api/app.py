@@ -72,7 +72,7 @@ class Application:
         self._access = Access(settings)
         sockets: dict[str, Callable[[Socket], Awaitable[None]]] = {
             "/v1/ingest": context.ingest.serve,
-            "/v1/feed": partial(serve_feed, context.hub, settings),
+            "/v1/feed": partial(serve_feed, context.hub, context.standings, settings),
         }
         self._sockets = sockets if api else {}
         self._routes = self._build_routes(routers)

@@ -4,7 +4,9 @@ import asyncio
 
 from tickvol.api.activity import StatusMonitor
 from tickvol.api.feed.hub import Hub
+from tickvol.api.feed.risks import Standings
 from tickvol.api.ingest.sessions import Ingest
+from tickvol.api.portfolios import PortfolioReadings
 from tickvol.api.readiness import Readiness
 from tickvol.settings import Settings
 from tickvol.store import Store
@@ -20,4 +22,6 @@ class Context:
         self.readiness = Readiness(store, settings.role, compiled)
         self.monitor = StatusMonitor(store, settings.stale_after)
         self.hub = Hub(store, self.monitor)
+        self.portfolios = PortfolioReadings(store, self.monitor)
+        self.standings = Standings(store, self.portfolios)
         self.ingest = Ingest(store, settings)

@@ -15,8 +15,10 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Histo
 from prometheus_client.registry import Collector
 from prometheus_client.utils import floatToGoString
 
+from tickvol.api import portfolio_metrics
 from tickvol.api.feed.hub import Hub
 from tickvol.api.ingest.fields import Cause
+from tickvol.api.portfolios import PortfolioReadings
 from tickvol.api.readiness import Readiness
 from tickvol.core.spans import SECOND, format_span
 from tickvol.errors import StateError
@@ -67,6 +69,10 @@ _COUNTERS = {
     "ticks_dropped": _Counter("Ticks of failed instruments.", stored_as="ticks_dropped"),
     "frames_unreadable": _Counter("Ingest frames refused whole.", stored_as="frames_unreadable"),
     "estimates": _Counter("Estimates published.", stored_as="estimates"),
+    "risk_messages": _Counter("Portfolios' messages published.", stored_as="risk_messages"),
+    "portfolio_samples_late": _Counter(
+        "Members' samples that came after their row was closed.", stored_as="portfolio_samples_late"
+    ),
     "instrument_failures": _Counter(
         "Times that an instrument's state went bad.", stored_as="instrument_failures"
     ),
@@ -174,6 +180,7 @@ _GAUGES = {
     "scorecard_outside_ratio": _Gauge(
         "The share of returns outside the 90 or 98% quantiles.", labels=("symbol", "horizon", "band")
     ),
+    **{name: _Gauge(*gauge) for name, gauge in portfolio_metrics.GAUGES.items()},
 }
 
 _estimate = msgspec.json.Decoder(Estimate)
@@ -296,12 +303,20 @@ async def _read_store(hub: Hub, labelled: int, status: Status, snapshot: Snapsho
     snapshot.totals = await store.counters.read()
 
 
-async def render(hub: Hub, labelled: int, readiness: Readiness, *, ingest_connections: int) -> bytes:
+async def render(
+    hub: Hub,
+    labelled: int,
+    readiness: Readiness,
+    *,
+    ingest_connections: int,
+    portfolios: PortfolioReadings | None = None,
+) -> bytes:
     snapshot = Snapshot()
     status, unready = await readiness.check()
     if status:
         with suppress(StoreError, StateError, TimeoutError):
             await _read_store(hub, labelled, status, snapshot)
+            snapshot.gauges += await portfolio_metrics.read_gauges(portfolios) if portfolios else ()
     up, faults = snapshot.totals is not None, hub.store.health.faults
     snapshot.gauges += (
         ("build_info", (VERSION,), 1),

@@ -7,7 +7,7 @@ from fastapi import APIRouter
 from tickvol.api import page
 from tickvol.api.context import Context
 from tickvol.api.ingest import routes as ticks
-from tickvol.api.rest import backup, estimates, history, instruments, operations, series
+from tickvol.api.rest import backup, estimates, history, instruments, operations, portfolios, series
 
 RouterFactory = Callable[[Context], APIRouter]
 
@@ -21,6 +21,7 @@ API_ROLE: tuple[RouterFactory, ...] = (
     history.routes,
     series.routes,
     instruments.routes,
+    portfolios.routes,
     backup.routes,
     lambda context: page.routes(),
 )

@@ -6,7 +6,8 @@ import msgspec
 from msgspec import Struct
 
 from tickvol.core.instruments import InstrumentSettings
-from tickvol.messages import Estimate, Event, Forecast, InstrumentReport, Series
+from tickvol.core.portfolios import PortfolioSettings
+from tickvol.messages import Covariance, Estimate, Event, Forecast, InstrumentReport, Risk, Series
 
 
 class Tick(Struct):
@@ -103,6 +104,25 @@ class Instrument(InstrumentReport):
     fault: str | None = None
 
 
+class PortfolioSummary(Struct):
+    name: str
+    status: str
+    positions: dict[str, float]
+    horizon: str
+    limit: float | None
+
+
+class Portfolios(Struct):
+    portfolios: list[PortfolioSummary]
+
+
+class RiskHistory(Struct):
+    epoch: str | None
+    first_seq: int
+    last_seq: int
+    messages: list[Risk]
+
+
 class Health(Struct):
     status: str
     lag_seconds: float | None = None
@@ -127,6 +147,7 @@ _TYPES = (
     Problem,
     Series,
 )
+_PORTFOLIO_TYPES = (Portfolios, PortfolioSettings, RiskHistory, Covariance)
 _REFERENCE = "#/components/schemas/{name}"
 
 
@@ -146,12 +167,13 @@ def answers(shape: type | None) -> dict[int | str, dict[str, Any]]:
 _KINDS = [_reference(Tick), _reference(Quote), _reference(Bar)]
 _FRAME = {"anyOf": [_reference(Ticks), *_KINDS, {"type": "array", "items": {"anyOf": _KINDS}}]}
 TICKS_BODY = {"requestBody": {"required": True, "content": _json(_FRAME) | {"application/octet-stream": {}}}}
+PORTFOLIO_BODY = {"requestBody": {"required": True, "content": _json(_reference(PortfolioSettings))}}
 SETTINGS_BODY = {"requestBody": {"required": True, "content": _json(_reference(InstrumentSettings))}}
 
 
 def complete(document: dict[str, Any]) -> dict[str, Any]:
     """Adds what FastAPI cannot see: the schemas of msgspec's structures, and the tokens."""
-    _, schemas = msgspec.json.schema_components(_TYPES, ref_template=_REFERENCE)
+    _, schemas = msgspec.json.schema_components((*_TYPES, *_PORTFOLIO_TYPES), ref_template=_REFERENCE)
     schemas["Ticks"]["properties"]["ticks"]["items"] = {"anyOf": _KINDS}
     for name, keys in (
         ("Estimate", ("epoch", "ts_ns", "last_trade_ts_ns", "price")),

@@ -99,6 +99,7 @@ class _Service:
         """Opens the store, and runs every other part for as long as it is open."""
         settings = self._settings
         async with Store.open(settings) as store:
+            await store.portfolios.declare(settings.portfolio_table)  # Before any tick can be taken.
             opened.set()
             serving = self._start(self._serve(sock, store))
             working = self._start(self._work(store))

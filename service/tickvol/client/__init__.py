@@ -20,7 +20,7 @@ from tickvol.client.types import (
     Tick,
     Unreachable,
 )
-from tickvol.messages import Estimate, Event
+from tickvol.messages import Estimate, Event, Risk
 
 __all__ = [
     "AsyncClient",
@@ -41,6 +41,7 @@ __all__ = [
     "Refused",
     "Rejection",
     "Reset",
+    "Risk",
     "Status",
     "Subscription",
     "Tick",

@@ -4,6 +4,7 @@ import math
 import weakref
 from collections.abc import Iterable, Mapping
 from datetime import datetime
+from numbers import Real
 from typing import Any, Self
 from urllib.parse import quote
 
@@ -12,10 +13,11 @@ import msgspec
 from tickvol.client.channel import Channel
 from tickvol.client.endpoint import DEFAULT_URL, Endpoint, Trust
 from tickvol.client.publisher import AsyncPublisher
+from tickvol.client.risks import AsyncRiskSubscription
 from tickvol.client.subscription import AsyncSubscription, Mode, symbol_list
 from tickvol.client.types import Cursor, Refused
 from tickvol.errors import TickvolError
-from tickvol.messages import Estimate, Event, Forecast, InstrumentReport, Series
+from tickvol.messages import Covariance, Estimate, Event, Forecast, InstrumentReport, Risk, Series
 
 Time = datetime | str | int | float
 
@@ -158,6 +160,77 @@ class AsyncClient:
             raise TickvolError(f"{glob!r} is not a glob, since it has no '*': use forget")
         return int((await self._endpoint.request("DELETE", _path("instruments", glob)))["deleted"])
 
+    def subscribe_risk(
+        self,
+        portfolios: str | Iterable[str] = "*",
+        *,
+        mode: Mode = "latest",
+        after: Mapping[str, Cursor] | None = None,
+        patience: float = math.inf,
+    ) -> AsyncSubscription:
+        """Follow portfolios or globs, as `subscribe` does symbols. A notice's `symbol` is the portfolio."""
+        names = symbol_list(portfolios)
+        subscription = AsyncRiskSubscription(self._endpoint, names, mode, after or {}, patience)
+        self._channels.add(subscription)
+        return subscription
+
+    async def set_portfolio(self, name: str, positions: Mapping[str, float], **settings: Any) -> Risk:
+        """Make a portfolio or replace its positions, with settings such as `horizon="1h"` or `limit=5e4`."""
+        body = _positions(positions) | settings
+        return msgspec.convert(
+            await self._endpoint.request("PUT", _path("portfolios", name), body=body), Risk
+        )
+
+    async def delete_portfolio(self, name: str) -> None:
+        await self._endpoint.request("DELETE", _path("portfolios", name))
+
+    async def portfolios(self) -> dict[str, dict[str, float]]:
+        """Each portfolio's positions, by name."""
+        answer = await self._endpoint.request("GET", "/v1/portfolios")
+        return {each["name"]: each["positions"] for each in answer["portfolios"]}
+
+    async def risk(self, name: str, horizon: str | None = None, *, levels: Iterable[float] = ()) -> Risk:
+        """A portfolio's risk, by default over its own horizon. `levels` adds to 0.95 and 0.99."""
+        answer = await self._endpoint.request("GET", _path("portfolios", name), _asking(horizon, levels))
+        return msgspec.convert(answer, Risk)
+
+    async def what_if(
+        self,
+        name: str,
+        positions: Mapping[str, float],
+        horizon: str | None = None,
+        *,
+        levels: Iterable[float] = (),
+    ) -> Risk:
+        """The risk of holding these positions in a portfolio's members, in place of its own."""
+        path, query = f"{_path('portfolios', name)}/what-if", _asking(horizon, levels)
+        return msgspec.convert(await self._endpoint.request("POST", path, query, _positions(positions)), Risk)
+
+    async def covariance(self, name: str, horizon: str | None = None) -> Covariance:
+        path = f"{_path('portfolios', name)}/covariance"
+        return msgspec.convert(await self._endpoint.request("GET", path, {"horizon": horizon}), Covariance)
+
+    async def risk_history(
+        self, name: str, *, after: int | None = None, limit: int | None = None, last: int | None = None
+    ) -> list[Risk]:
+        """One page of a portfolio's messages, oldest first: those above `after`, or the `last` few."""
+        query = {"after": after, "limit": limit, "last": last}
+        answer = await self._endpoint.request("GET", f"{_path('portfolios', name)}/history", query)
+        return msgspec.convert(answer["messages"], list[Risk])
+
+    async def risk_series(
+        self,
+        name: str,
+        *,
+        start: Time | None = None,
+        end: Time | None = None,
+        every: str = "1m",
+        limit: int = 1_000_000,
+    ) -> list[dict[str, Any]]:
+        """The figures of a portfolio's messages at each multiple of `every`, with times as for `series`."""
+        answer = await self._series(f"{_path('portfolios', name)}/series", start, end, every, limit)
+        return list(answer["rows"])
+
     async def _lag_seconds(self) -> float:
         """The age of the oldest tick that is stored but not yet filtered."""
         return float((await self._endpoint.request("GET", "/readyz")).get("lag_seconds") or 0)
@@ -173,6 +246,19 @@ def _time(time: Time | None) -> str | None:
     if time.utcoffset() is None:
         raise TickvolError(f"the time {time} has no time zone: give it one, such as tzinfo=UTC")
     return time.isoformat()
+
+
+def _positions(positions: Mapping[str, float]) -> dict[str, Any]:
+    """Takes NumPy's numbers too, and leaves anything else for the service to refuse by name."""
+    values = {name: float(value) if isinstance(value, Real) else value for name, value in positions.items()}
+    for symbol, value in values.items():
+        if isinstance(value, float) and not math.isfinite(value):
+            raise TickvolError(f"the position in {symbol!r} must be a market value, not {value}")
+    return {"positions": values}
+
+
+def _asking(horizon: str | None, levels: Iterable[float]) -> dict[str, str | None]:
+    return {"horizon": horizon, "levels": ",".join(map(str, levels)) or None}
 
 
 def _estimate(fields: dict[str, Any]) -> Estimate | None:

@@ -123,6 +123,14 @@ class Client(_Blocking[AsyncClient]):
     configure = _blocking(AsyncClient.configure)
     forget = _blocking(AsyncClient.forget)
     forget_matching = _blocking(AsyncClient.forget_matching)
+    set_portfolio = _blocking(AsyncClient.set_portfolio)
+    delete_portfolio = _blocking(AsyncClient.delete_portfolio)
+    portfolios = _blocking(AsyncClient.portfolios)
+    risk = _blocking(AsyncClient.risk)
+    what_if = _blocking(AsyncClient.what_if)
+    covariance = _blocking(AsyncClient.covariance)
+    risk_history = _blocking(AsyncClient.risk_history)
+    risk_series = _blocking(AsyncClient.risk_series)
     _lag_seconds = _blocking(AsyncClient._lag_seconds)
 
     def __init__(
@@ -154,6 +162,18 @@ class Client(_Blocking[AsyncClient]):
     ) -> Subscription:
         """See `AsyncClient.subscribe`. It returns once the service has confirmed."""
         inner = self._inner.subscribe(symbols, mode=mode, after=after, patience=patience)
+        return Subscription(self._wait(inner.__aenter__()), self._loop)
+
+    def subscribe_risk(
+        self,
+        portfolios: str | Iterable[str] = "*",
+        *,
+        mode: Mode = "latest",
+        after: Mapping[str, Cursor] | None = None,
+        patience: float = math.inf,
+    ) -> Subscription:
+        """See `AsyncClient.subscribe_risk`. It returns once the service has confirmed."""
+        inner = self._inner.subscribe_risk(portfolios, mode=mode, after=after, patience=patience)
         return Subscription(self._wait(inner.__aenter__()), self._loop)
 
     def publisher(self, *, patience: float = 60.0) -> Publisher:

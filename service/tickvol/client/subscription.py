@@ -74,7 +74,7 @@ class AsyncSubscription(Channel):
         while True:
             await self._until(lambda: len(self._unread) < _UNREAD)
             async with asyncio.timeout(self._endpoint.timeout):  # A heartbeat is due each second.
-                message = _decode(await socket.recv(decode=False))
+                message = self._decode(await socket.recv(decode=False))
             if isinstance(message, _Error):
                 raise Refused(message.reason)
             if isinstance(message, _Subscribed):
@@ -92,23 +92,30 @@ class AsyncSubscription(Channel):
         """Move the symbol's cursor, and say whether the message is new."""
         match message:
             case Estimate() | Event():
-                cursor = self._cursors.get(message.symbol)
-                if cursor and cursor.epoch == message.epoch and message.seq <= cursor.seq:
-                    return False
-                self._cursors[message.symbol] = Cursor(message.epoch, message.seq)
+                return self._move(message.symbol, message.epoch, message.seq)
             case Lost(symbol, _, last):
                 self._cursors[symbol] = self._cursors.get(symbol, Cursor(None, 0))._replace(seq=last)
             case Reset(symbol, epoch):
                 self._cursors[symbol] = Cursor(epoch, 0)
         return True
 
+    def _move(self, name: str, epoch: str | None, seq: int) -> bool:
+        if (cursor := self._cursors.get(name)) and cursor.epoch == epoch and seq <= cursor.seq:
+            return False
+        self._cursors[name] = Cursor(epoch, seq)
+        return True
+
+    def _decode(self, frame: bytes) -> Message | _Subscribed | _Error | None:
+        return decode(frame)
+
+    def _replaces(self, message: Message) -> Hashable | None:
+        """Messages with the same key replace each other, so a slow reader gets the newest and no queue."""
+        if isinstance(message, Estimate) and self._mode == "latest":
+            return message.symbol
+        return Heartbeat if isinstance(message, Heartbeat) else None
+
     def _hold(self, message: Message) -> None:
-        # In latest mode a slow reader gets the newest estimate, not a queue of old ones.
-        key: Hashable = next(self._arrivals)
-        if isinstance(message, Heartbeat):
-            key = Heartbeat
-        elif isinstance(message, Estimate) and self._mode == "latest":
-            key = message.symbol
+        key = self._replaces(message) or next(self._arrivals)
         self._unread[key] = message
         self._unread.move_to_end(key)
         self._changed.set()
@@ -121,7 +128,7 @@ def symbol_list(symbols: str | Iterable[str]) -> list[str]:
     return symbols.split(",") if isinstance(symbols, str) else list(symbols)
 
 
-def _decode(frame: bytes) -> Message | _Subscribed | _Error | None:
+def decode(frame: bytes) -> Message | _Subscribed | _Error | None:
     """None for a type of message from a later version."""
     try:
         return _decoder.decode(frame)

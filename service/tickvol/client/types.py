@@ -8,7 +8,7 @@ from msgspec import Struct
 from msgspec import field as wire_field
 
 from tickvol.errors import TickvolError
-from tickvol.messages import Estimate, Event
+from tickvol.messages import Estimate, Event, Risk
 
 
 class Unreachable(TickvolError):
@@ -96,7 +96,7 @@ class Disconnected(Struct):
     reason: str
 
 
-Message = Estimate | Event | Status | Heartbeat | Lost | Reset | Disconnected
+Message = Estimate | Event | Status | Heartbeat | Lost | Reset | Disconnected | Risk
 
 
 class Rejection(NamedTuple):

@@ -13,15 +13,16 @@ from tickvol.errors import TickvolError
 MAX_MEMBERS = 1_000  # Chosen: the state grows as their square, to 40 MB.
 DEFAULT_HORIZON = "1td"
 LEVELS = (0.95, 0.99)
+_MOST_LEVELS = 20  # Chosen.
 _LARGEST_VALUE = 1e18  # Chosen: beyond any book in any currency, and far from overflow when squared.
 _MOST_SYMBOL_BYTES = 100_000  # Derived: the members' names must fit in one entry of the log.
 _NAME = re.compile(r"[A-Za-z0-9][A-Za-z0-9_.:-]{0,63}")
 _EXAMPLE = '{"positions": {"SPY": -1.5e6, "IBM": 1e6}}'
 
 
-def check_name(name: str) -> str:
-    """Returns a portfolio's name. Raises TickvolError if it cannot be one."""
-    if not _NAME.fullmatch(name):
+def check_name(name: str, *, glob: bool = False) -> str:
+    """Returns a portfolio's name, which may have `*` if it is a `glob`. Raises TickvolError."""
+    if not _NAME.fullmatch(name.replace("*", "x") if glob else name):
         raise TickvolError(
             f"{name[:70]!r} is not a portfolio's name: use up to 64 letters, digits and _ . : -, "
             "starting with a letter or digit"
@@ -35,6 +36,19 @@ def parse_horizon(text: Any, option: str = "horizon") -> Horizon:
         return Horizon.parse(str(text))
     except ValueError as error:
         raise TickvolError(f"{option}: {error}") from None
+
+
+def parse_levels(text: str | None) -> tuple[float, ...]:
+    """The usual levels, and those in a list such as `0.975,0.999`. Raises TickvolError."""
+    if not text:
+        return LEVELS
+    try:
+        levels = [float(part) for part in text.split(",")]
+    except ValueError:
+        levels = []
+    if not 0 < len(levels) <= _MOST_LEVELS or not all(0.5 < level < 1 for level in levels):
+        raise TickvolError(f"levels: give up to {_MOST_LEVELS} numbers between 0.5 and 1, as in 0.975,0.999")
+    return tuple(sorted({*LEVELS, *levels}))
 
 
 def _is_amount(value: Any) -> bool:

@@ -51,11 +51,14 @@ class Ticks(Struct, array_like=True, gc=False):
     records: bytes
 
 
-ACTIONS = ("configure", "forget", "renumber")
+ACTIONS = ("configure", "forget", "renumber", "follow")
 
 
 class Command(Struct):
-    """A log entry that is not ticks. `renumber` follows a loss of data, and is for every instrument."""
+    """A log entry that is not ticks. `renumber` follows a loss of data, and is for every instrument.
+
+    `follow` has a portfolio's name in `symbol`, and its members in `changes`, as a stored `Following`.
+    """
 
     action: str  # one of ACTIONS
     symbol: str = ""

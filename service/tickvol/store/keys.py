@@ -26,6 +26,8 @@ class ServiceKeys:
     withdrawals = "tickvol:{service}:withdrawals"
     processes = "tickvol:{service}:processes"
     counters = "tickvol:{service}:counters"
+    portfolios = "tickvol:{service}:portfolios"  # hash of definitions
+    portfolio_versions = "tickvol:{service}:portfolio-versions"
 
     @staticmethod
     def flushed(process: str) -> str:
@@ -57,7 +59,9 @@ class PartitionKeys:
         self.counters = f"{prefix}:counters"
         self.feed = f"{prefix}:feed"  # sharded channel
         self.series = SeriesKeys(f"{prefix}:series", self.slot)
+        self.following = f"{prefix}:following"  # hash by portfolio: its members here
         # Hashes by symbol.
+        self.sampling_clocks = f"{prefix}:sampling-clocks"
         self.instruments = f"{prefix}:instruments"
         self.snapshots = f"{prefix}:snapshots"
         self.estimates = f"{prefix}:estimates"
@@ -69,8 +73,30 @@ class PartitionKeys:
     def history(self, symbol: str) -> str:
         return f"{self._prefix}:history:{symbol}"
 
+    def samples(self, portfolio: str, born: int) -> str:
+        return f"{self._prefix}:samples:{portfolio}:{born}"
+
     def writer(self, name: str) -> str:
         return f"{self._prefix}:writer:{name}"
 
     def reply(self, request: str) -> str:
         return f"{self._prefix}:reply:{request}"
+
+
+class PortfolioKeys(PartitionKeys):
+    """A portfolio lies in the slot of the partition that its name hashes to, with a lease of its own."""
+
+    def __init__(self, name: str, born: int, partitions: int) -> None:
+        super().__init__(partition_of(name, partitions), partitions)
+        self.name, self.born = name, born
+        prefix = f"{self._prefix}:portfolio:{name}:{born}"
+        self.head, self.log = f"{prefix}:head", f"{prefix}:losses"  # as lua/writer.lua needs them
+        self.state = f"{prefix}:state"  # hash: its snapshot, figures and progress
+        self.rows = f"{prefix}:rows"  # stream of the aligned rows since its snapshot
+        self.messages = f"{prefix}:messages"  # hash by epoch and seq
+        self.series = SeriesKeys(f"{prefix}:series", self.slot)
+        own = (self.head, self.log, self.state, self.rows, self.messages)
+        self.everything = (*own, self.series.heads, self.series.blocks(name))
+
+    def __str__(self) -> str:
+        return f"the portfolio {self.name}"

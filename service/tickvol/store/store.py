@@ -21,6 +21,7 @@ from tickvol.store.keys import PartitionKeys
 from tickvol.store.log.appender import Appender
 from tickvol.store.log.rounds import append_command
 from tickvol.store.log.writer import RENUMBER, Writer
+from tickvol.store.portfolios.registry import Portfolios
 from tickvol.store.presence import Membership
 from tickvol.store.rights import check_rights
 from tickvol.store.state.commands import Commands
@@ -74,6 +75,9 @@ class Store(Reader):
         self._role = settings.role
         self._channels = Channels(client, "The subscription to the tick log")
         self.commands = Commands(client, self, self._appender, self._patience)
+        self.portfolios = Portfolios(
+            client, self._appender.writers, self._to_work, settings.max_portfolios, self._patience
+        )
         membership.on_withdrawal = self._appender.admission.forget_all
 
     @classmethod
@@ -105,9 +109,11 @@ class Store(Reader):
         raise await asyncio.shield(self._failure)
 
     def partitions_to_work(self) -> list[Partition]:
-        name, alone = self.membership.name, self.membership.alone
-        writers = [Writer(self._client, keys, self.counters) for keys in self._partitions]
-        return [Partition(self._client, self._channels, writer, name, alone=alone) for writer in writers]
+        return [self._to_work(keys) for keys in self._partitions]
+
+    def _to_work(self, keys: PartitionKeys) -> Partition:
+        writer, membership = Writer(self._client, keys, self.counters), self.membership
+        return Partition(self._client, self._channels, writer, membership.name, alone=membership.alone)
 
     async def status(self) -> Status:
         partitions = await together([self.partition_status(keys.index) for keys in self._partitions])

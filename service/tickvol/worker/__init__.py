@@ -9,12 +9,15 @@ from contextlib import suppress
 import numpy as np
 
 from tickvol.core.batch import TickBatch
+from tickvol.core.threads import in_background
+from tickvol.engine import portfolio
 from tickvol.errors import StateError
 from tickvol.settings import Settings
 from tickvol.store import Store, StoreError
 from tickvol.store.connections.client import cancel, retry
 from tickvol.worker.activity import fair_length
 from tickvol.worker.compiler import Compiler
+from tickvol.worker.portfolios.keeper import Keeper, Tables
 from tickvol.worker.runner import Runner, Stuck
 
 __all__ = ["Worker"]
@@ -42,11 +45,15 @@ class Worker:
     async def compile(self) -> None:
         for glob in ("", *self._settings.instruments):
             await self._compiler.prepare(self._settings.instrument_table(glob))
+        if self._settings.portfolios:
+            await in_background(portfolio.warm_up)
 
     async def run(self, stop: asyncio.Event) -> None:
         """Works until `stop`, then saves what it can within two seconds. The log holds the rest."""
         self._store.membership.own.working = True
-        tasks = [asyncio.create_task(job) for job in (stop.wait(), self._balance(), self._close_bars())]
+        keeper = Keeper(self._store, self._settings, self._portfolio_tables)
+        jobs = (stop.wait(), self._balance(), self._close_bars(), keeper.run())
+        tasks = [asyncio.create_task(job) for job in jobs]
         try:
             done, _ = await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
             await cancel(tasks)
@@ -78,6 +85,10 @@ class Worker:
             if held != (held := len(self._runners)) and not membership.alone:
                 log.info("Working on %d of %d partitions", held, len(self._partitions))
             await asyncio.sleep(_BALANCE_SECONDS)
+
+    def _portfolio_tables(self) -> Tables:
+        working = [runner for runner in self._runners if runner.is_working and not runner.leaving]
+        return {runner.partition.index: runner.instruments.members.following for runner in working}
 
     def _share(self) -> int:
         membership = self._store.membership

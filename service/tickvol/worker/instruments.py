@@ -26,6 +26,7 @@ from tickvol.store.state.commit import Commit
 from tickvol.store.state.partition import Entry
 from tickvol.store.state.series import Retention, SeriesWriter
 from tickvol.worker.activity import ActivityTable
+from tickvol.worker.portfolios.members import Members
 from tickvol.worker.series import InstrumentSeries
 from tickvol.worker.upkeep import ENTRY_WORK, MESSAGE_WORK, StaleReports, Unsaved
 
@@ -59,6 +60,8 @@ class Instruments:
         """Instruments that are set aside: their ticks are dropped, and their stored state is left alone."""
         self.activity = ActivityTable()
         self.series = InstrumentSeries(SeriesWriter(keys.series, Retention.of(settings)))
+        self.members = Members(self.engine, keys)
+        """Recovery loads them after its replay, since the replayed ticks have been sampled already."""
         self.unsaved = Unsaved(keys.partitions)
         self.commit = Commit(keys)
         self.offset = self.committed = self.base = START
@@ -106,6 +109,8 @@ class Instruments:
         if not careful:
             for symbol in self.engine.newcomers(batch):
                 self.engine.configure(symbol, self.settings_for(symbol), self._epoch_for(symbol))
+            if self.members.symbols:
+                return self.members.process(batch, keep)
             if len(output := self.engine.process(batch)) or output.failures:
                 keep(output)
             return len(output)
@@ -134,6 +139,8 @@ class Instruments:
         work = self._publish()
         if self._entries:
             self._account(work)
+            if self.members.symbols:
+                self.members.write(self.commit, self.activity)
         if upkeep:
             for symbol in self.unsaved.due(len(self.records)):
                 self.save(symbol)

@@ -3,17 +3,18 @@
 import asyncio
 import logging
 import time
-from collections.abc import Callable, Coroutine, Iterable
+from collections.abc import Callable, Iterable
 from functools import partial
 from itertools import islice
-from typing import Any, TypeVar
+from typing import TypeVar
 
 from tickvol.core.batch import TickBatch
-from tickvol.core.threads import to_completion
+from tickvol.core.threads import in_background, to_completion
+from tickvol.engine import portfolio
 from tickvol.errors import StateError
 from tickvol.settings import Settings
 from tickvol.store import Store
-from tickvol.store.connections.client import cancel
+from tickvol.store.connections.client import cancel, first_of
 from tickvol.store.formats import START, Command
 from tickvol.store.state.commit import Commit
 from tickvol.store.state.partition import Entry, Fenced, Partition
@@ -66,6 +67,11 @@ class Runner:
         self.leaving = True
         self._wake.set()
 
+    @property
+    def is_working(self) -> bool:
+        """Whether it holds the lease, and has recovered the partition."""
+        return self._clock_from is not None
+
     def clock_records(self) -> TickBatch | None:
         """Returns CLOCK records for the bars that are due. The caller must append them to the log."""
         if self._clock_from is None or self._in_thread:
@@ -111,7 +117,7 @@ class Runner:
     async def _hold_lease(self) -> None:
         """Works and renews the lease, until asked to leave. Raises Fenced if the lease is lost."""
         try:
-            await _first_of(self.partition.keep(), self._work())
+            await first_of(self.partition.keep(), self._work())
         finally:
             writing, self._writing, self._clock_from = self._writing, None, None
             await cancel([writing] if writing else [])
@@ -120,6 +126,9 @@ class Runner:
         """Recovers the partition, follows its log until asked to leave, and then saves every instrument."""
         instruments = self.instruments
         unsettled = await recover(self.partition, instruments, self._compiler)
+        instruments.members.load(*await self.partition.members())
+        if instruments.members.symbols:
+            await in_background(partial(portfolio.warm_up, only_sampler=True))
         self._renumbered = {symbol for symbol, renumber in unsettled.items() if renumber}
         await self._in_commits(unsettled, lambda name: instruments.settle(name, renumber=unsettled[name]))
         if self._memory:
@@ -133,7 +142,7 @@ class Runner:
         )
         self._clock_from = time.monotonic() + _NEW_LEASE_SECONDS * bool(instruments.records)
         self._backlog.clear()
-        await _first_of(
+        await first_of(
             self._backlog.fill(self.partition, instruments.offset, self._wake.set), self._consume()
         )
         instruments.activity.write_whole(instruments.commit)
@@ -222,6 +231,10 @@ class Runner:
         if isinstance(command, Command):
             if command.action == "renumber":
                 await self._renumber()
+                self.instruments.members.report_loss(self.instruments.commit)
+            elif command.action == "follow":
+                await in_background(partial(portfolio.warm_up, only_sampler=True))
+                self.instruments.members.follow(self.instruments.commit, command.symbol, command.changes)
             elif command.action == "forget":
                 commands.forget(command)
             else:
@@ -276,15 +289,3 @@ class Runner:
         if self._writing:
             await self._writing
             self._writing = None
-
-
-async def _first_of(*jobs: Coroutine[Any, Any, None]) -> None:
-    """Runs them until one ends, as that one did."""
-    tasks = [asyncio.create_task(job) for job in jobs]
-    try:
-        done, _ = await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
-    finally:
-        await cancel(tasks)
-    errors = [error for task in done if (error := task.exception())]
-    if errors:
-        raise errors[0]

@@ -31,7 +31,9 @@ _GAP_MEMORY = 16  # Chosen, in samples.
 
 _SINGLE = "<f4"  # Enough for a correlation, and it halves the state, which grows as the members squared.
 MEMBER = layout(
-    *((name, SAMPLE[name]) for name in SAMPLE.names or ()),  # its latest sample
+    *(
+        (name, SAMPLE[name]) for name in SAMPLE.names or () if name not in ("member", "origin")
+    ),  # its latest sample
     ("samples", INT),  # so far with a new trade
     ("usual_gap", FLOAT),  # between those, in minutes, as a mean of logarithms
     ("observations", INT),  # of its most observed pair

@@ -31,6 +31,7 @@ SAMPLE = layout(
     ("log_price", FLOAT),  # that trade's
     ("variance", FLOAT),  # expected of a minute's return, or 0 if it is not known
     ("progress", FLOAT),  # of the instrument's warming, from 0 to 1
+    ("origin", INT),  # any number by which the caller knows where it came from
 )
 CROSSING = layout(
     ("slot", INT),  # the instrument's row of CLOCK

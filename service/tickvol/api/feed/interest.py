@@ -25,14 +25,16 @@ class Position(Struct, gc=False):
 
 
 class Subscribe(Struct, tag_field="type", tag="subscribe"):
-    symbols: list[str]
+    symbols: list[str] = []
     mode: Mode | None = None
     after: dict[str, Position] | None = None
     """By symbol. A glob gives the position of the symbols that it matches and that have none of their own."""
+    portfolios: list[str] | None = None
 
 
 class Unsubscribe(Struct, tag_field="type", tag="unsubscribe"):
-    symbols: list[str]
+    symbols: list[str] = []
+    portfolios: list[str] | None = None
 
 
 def too_many_subscriptions(limit: int) -> TickvolError:

@@ -42,6 +42,7 @@ def metric_routes(context: Context) -> APIRouter:
             context.hub,
             context.settings.metric_symbols,
             context.readiness,
+            portfolios=context.portfolios,
             ingest_connections=len(context.ingest.sessions),
         )
         return _Exposition(text)

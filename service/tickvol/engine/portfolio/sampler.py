@@ -1,5 +1,6 @@
 """Runs an engine over ticks, and stops it to sample portfolios' members as each minute ends."""
 
+import functools
 from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
@@ -29,9 +30,6 @@ class Sampler:
         self._slots: dict[str, int] = {}
         self._clocks = np.zeros(0, CLOCK)
         self._reported = self._clocks.copy()
-
-    def __bool__(self) -> bool:
-        return bool(self._slots)
 
     def follow(self, symbols: Sequence[str], stored: Mapping[str, Clock] | None = None) -> None:
         """Samples these symbols from now on, and no others. `stored` has clocks from `changed_clocks`."""
@@ -87,14 +85,18 @@ class Sampler:
         return samples
 
 
-def warm_up() -> None:
-    """Compiles, or loads from the cache, every kernel that a portfolio needs."""
+@functools.cache
+def warm_up(*, only_sampler: bool = False) -> None:
+    """Compiles, or loads from the cache, the kernels that a portfolio needs."""
     records = np.zeros(400, RECORD)
     records["ts_ns"] = 1_700_000_000 * 10**9 + np.arange(len(records)) * (STEP_NS // 4)
     records["symbol"], records["price"] = np.arange(len(records)) % 2, 100 + np.sin(np.arange(len(records)))
     sampler, book = Sampler(Engine(lambda _: InstrumentSettings())), Book({"A": 1.0, "B": 1.0})
     sampler.follow(book.symbols)
+    samples = sampler.process(TickBatch(["A", "B"], records), lambda _: None)
+    if only_sampler or samples is None:
+        return
     aligner = Aligner(book)
-    aligner.add(sampler.process(TickBatch(["A", "B"], records), lambda _: None) or Samples.blank([]))
+    aligner.add(samples)
     book.apply(aligner.close(aligner.complete))
     book.view().risk(book.positions, Horizon(STEP_NS))

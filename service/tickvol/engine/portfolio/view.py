@@ -98,9 +98,21 @@ class View:
                 statuses.append("live" if is_warm else "warming")
         return statuses
 
-    @property
+    @cached_property
+    def unknown(self) -> list[str]:
+        """The members that have had no sample."""
+        return [symbol for symbol, state in zip(self.symbols, self._states, strict=True) if state is None]
+
+    @cached_property
     def scorecard(self) -> list[RiskScore]:
         return scorecard.report(self._scores)
+
+    def prepare(self, horizon: Horizon) -> None:
+        """Does all the slow work that `risk` needs for this horizon."""
+        _ = self.deviations(horizon), self.correlation(horizon), self.statuses
+
+    def is_prepared(self, horizon: Horizon) -> bool:
+        return horizon in self._deviations and horizon in self._correlations
 
     def deviations(self, horizon: Horizon) -> Array:
         """Each member's standard deviation over the horizon, or NaN if it has no forecast."""
@@ -124,11 +136,17 @@ class View:
             self._correlations[horizon] = known
         return known
 
-    def covariance(self, horizon: Horizon) -> tuple[Array, Array]:
-        """The covariance and correlation of log-returns, with NaN for a member that has no forecast."""
-        sd = self.deviations(horizon)
-        covariance = self.correlation(horizon) * np.outer(sd, sd)
-        return covariance, np.where(np.isnan(covariance), np.nan, self.correlation(horizon))
+    def covariance(self, horizon: Horizon, symbols: list[str] | None = None) -> tuple[Array, Array]:
+        """The covariance and correlation of the members' log-returns, or of these symbols'.
+
+        Those of a symbol that has no forecast are NaN.
+        """
+        sd, correlation = self.deviations(horizon), self.correlation(horizon)
+        if symbols is not None and symbols != self.symbols:
+            places = np.array([self.places.get(symbol, -1) for symbol in symbols])
+            sd, correlation = np.where(places >= 0, sd[places], np.nan), correlation[np.ix_(places, places)]
+        covariance = correlation * np.outer(sd, sd)
+        return covariance, np.where(np.isnan(covariance), np.nan, correlation)
 
     def status(self, values: Array, statuses: Sequence[str] | None = None) -> str:
         """A book's status, from those of the members that it holds, or of all if it holds none."""

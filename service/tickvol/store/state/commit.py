@@ -137,6 +137,10 @@ class Commit:
     def reply(self, request: str, reply: Reply) -> None:
         self._add("SET", self._keys.reply(request), formats.REPLY.encode(reply), "EX", _REPLY_SECONDS)
 
+    def command(self, name: str, key: str, *arguments: Any) -> None:
+        """Adds any command on one key in the partition's slot. Fields are set after all such commands."""
+        self._add(name, key, *arguments)
+
     def field(self, key: str, field: str, value: bytes | None) -> None:
         """Sets a field of any hash in the partition's slot, or deletes it if `value` is None."""
         self._set(key, field, value)

@@ -115,6 +115,10 @@ class Partition:
         ]
         return Saved(position(base), position(offset), records, epochs, estimates, table.rows, series)
 
+    async def members(self) -> tuple[dict[str, bytes], dict[str, bytes]]:
+        """Reads each portfolio's members in this partition, and each member's sampling clock."""
+        return await self._hash(self.keys.following), await self._hash(self.keys.sampling_clocks)
+
     async def snapshots(self, symbols: list[str]) -> AsyncIterator[tuple[str, bytes | None]]:
         for start in range(0, len(symbols), _SNAPSHOTS_A_READ):
             some = symbols[start : start + _SNAPSHOTS_A_READ]

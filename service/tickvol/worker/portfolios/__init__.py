@@ -1,0 +1,1 @@
+"""Runs portfolios: `members` samples them in each partition, and a `runner` owns each one."""
