@@ -151,6 +151,13 @@ def test_contradictory_pairs_are_repaired(off_diagonal):
     assert (repaired.diagonal() == 1).all()
 
 
+def test_a_large_young_book_is_not_given_too_little_risk():
+    frame = ticks(8, 0.7, {f"S{i:03}": 15 for i in range(150)}, lambda hour: 0.4)
+    correlation = learnt(frame, dict.fromkeys(frame["symbol"], 1.0)).view().correlation(HOUR)
+    assert correlation.mean() == pytest.approx(0.4, abs=0.15)
+    assert np.linalg.eigvalsh(correlation).min() > 0.01
+
+
 def test_tails_are_learnt():
     noise = np.random.default_rng(6)
     assert tails.degrees_of_freedom(noise.standard_t(4, 20_000)) == pytest.approx(4, abs=0.4)

@@ -10,7 +10,7 @@ from tickvol.core.batch import symbol_fault
 from tickvol.core.spans import Horizon
 from tickvol.errors import TickvolError
 
-MAX_MEMBERS = 1_000  # Chosen: the state grows as their square, to 40 MB.
+MAX_MEMBERS = 1_000  # Chosen: the state grows as their square, to 45 MB.
 DEFAULT_HORIZON = "1td"
 LEVELS = (0.95, 0.99)
 _MOST_LEVELS = 20  # Chosen.

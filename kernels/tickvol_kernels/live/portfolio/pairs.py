@@ -2,9 +2,8 @@
 
 A pair is observed only when both members have traded, at nearly the same time, since its last observation.
 So a closed or quiet member gives no zero returns: its move waits, and is set beside the other's over the
-same span. The returns then pass through two exponential smoothers in series. That weighs products at
-neighbouring lags almost as fully as those at lag zero, which undoes both the bid-ask bounce and the lag
-between trades that are not simultaneous, as a realised kernel does.
+same span. The moments are those of a flat-top realised kernel: products at lag one count in full, which
+undoes both the bid-ask bounce and the lag between trades that are not simultaneous, and later lags fade.
 
 The pair of members i > j has the index i(i - 1)/2 + j.
 """
@@ -22,8 +21,7 @@ HALF_LIVES = (60.0, 240.0, 1_440.0, 10_000.0)  # Chosen, in observations: an hou
 MEMORIES = len(HALF_LIVES)
 SPANS = (60, 1_440)  # Chosen, in minutes: the horizons at which the memories and the book are scored.
 _DECAYS = tuple(0.5 ** (1 / life) for life in HALF_LIVES)
-_CARRY = 0.6  # Tuned on simulated ticks: the share of a smoothed return that is carried to the next minute.
-_CARRY_MINUTES = 4.0  # Chosen: the carry is applied once more for each further span of this length.
+_FADE = 0.3  # Tuned on minute bars: the weight of each lag after the first, over that of the one before.
 _CLIP = 6.0  # Tuned on minute bars: the largest return, in standard deviations.
 _SKEW_SHARE = 5  # Chosen: a pair's last trades may differ in time by one part in this many of its return.
 _PRIOR_COUNT = 1.0  # Chosen: a correlation starts from zero, with the weight of this many observations.
@@ -44,8 +42,8 @@ PAIR = layout(
     ("minute", "<i4"),  # of its last observation, or 0
     ("count", "<i4"),  # observations so far
     ("moves", _SINGLE, (2,)),  # each member's standardised return since then
-    ("once", _SINGLE, (2,)),  # their returns after the first smoother
-    ("twice", _SINGLE, (2,)),  # and after the second
+    ("earlier", _SINGLE, (2,)),  # each one's returns before that, summed with the kernel's weights
+    ("latest", _SINGLE, (3,)),  # the last observation's part in the two squares and the product
     ("moments", _SINGLE, (MEMORIES, 3)),  # decayed sums of the two squares, and of the product
 )
 
@@ -76,17 +74,14 @@ def _take(member: Record, sample: Record) -> None:
 @lean_kernel
 def _observe(pair: Record, minutes: int) -> None:
     """Adds the pair's returns over so many minutes to its moments."""
-    carry = _CARRY if minutes == 1 else _CARRY ** (1 + (minutes - 1) / _CARRY_MINUTES)
-    # This gives the smoothed returns about unit variance, whatever the carry.
-    gain = math.sqrt((1 - carry**2) ** 3 / (1 + carry**2) / minutes)
-    for side in range(2):
-        pair.once[side] = carry * pair.once[side] + gain * pair.moves[side]
-        pair.twice[side] = carry * pair.twice[side] + pair.once[side]
-    x, y = pair.twice[0], pair.twice[1]
+    x, y = pair.moves[0] / math.sqrt(minutes), pair.moves[1] / math.sqrt(minutes)
+    past_x, past_y = pair.earlier[0], pair.earlier[1]
+    pair.latest[0], pair.latest[1] = x * (x + 2 * past_x), y * (y + 2 * past_y)
+    pair.latest[2] = x * y + x * past_y + y * past_x
+    pair.earlier[0], pair.earlier[1] = x + _FADE * past_x, y + _FADE * past_y
     for k in range(MEMORIES):
-        pair.moments[k, 0] = _DECAYS[k] * pair.moments[k, 0] + x * x
-        pair.moments[k, 1] = _DECAYS[k] * pair.moments[k, 1] + y * y
-        pair.moments[k, 2] = _DECAYS[k] * pair.moments[k, 2] + x * y
+        for part in range(3):
+            pair.moments[k, part] = _DECAYS[k] * pair.moments[k, part] + pair.latest[part]
     pair.count += 1
 
 
@@ -128,11 +123,9 @@ def learn(samples: Records, members: Records, pairs: Records, stride: int, sums:
                     one.observations = max(one.observations, pair.count)
                     other.observations = max(other.observations, pair.count)
                     if index % stride == 0:
-                        x, y = pair.twice[0], pair.twice[1]
                         for span in range(len(sums)):
-                            sums[span, index // stride, 0] += x * x
-                            sums[span, index // stride, 1] += y * y
-                            sums[span, index // stride, 2] += x * y
+                            for part in range(3):
+                                sums[span, index // stride, part] += pair.latest[part]
                             sums[span, index // stride, 3] += 1
         for i in range(len(members)):
             members[i].move, members[i].moved = 0.0, 0
@@ -140,9 +133,9 @@ def learn(samples: Records, members: Records, pairs: Records, stride: int, sums:
 
 @lean_kernel
 def _correlation(pair: Record, memory: int) -> float:
-    squares = np.float64(pair.moments[memory, 0]) * pair.moments[memory, 1]
-    if not squares > 0:
+    if not min(pair.moments[memory, 0], pair.moments[memory, 1]) > 0:  # Bounce alone can do this.
         return 0.0
+    squares = np.float64(pair.moments[memory, 0]) * pair.moments[memory, 1]
     trust = pair.count / (pair.count + _PRIOR_COUNT)
     return float(trust * clamp(pair.moments[memory, 2] / math.sqrt(squares), -1.0, 1.0))
 
