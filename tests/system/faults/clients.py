@@ -103,7 +103,7 @@ class Producer(Peer):
                 time.sleep(0.05)
 
     def _take_ack(self, frame, ack):
-        invalid = np.flatnonzero(frame.records["price"] <= 0).tolist()
+        invalid = np.flatnonzero(~frame.is_valid).tolist()
         rejected = [each["index"] for each in ack.get("rejected", ())]
         wanted = ("ack", frame.seq, len(frame.records) - len(invalid), invalid)
         assert (ack["type"], ack.get("seq"), ack.get("accepted"), rejected) == wanted, f"{ack}, not {wanted}"

@@ -54,9 +54,13 @@ class Frame:
     post: bool
 
     @property
+    def is_valid(self):
+        """Which records the service must accept. It takes a bad quote, for the engine to count."""
+        return (self.records["price"] > 0) | (self.records["kind"] == QUOTE)
+
+    @property
     def valid(self):
-        """The records that the service must accept."""
-        return self.records[(self.records["price"] > 0) | (self.records["kind"] == QUOTE)]
+        return self.records[self.is_valid]
 
     def encode(self):
         if self.binary:
