@@ -2,11 +2,12 @@
 
 import argparse
 
-from benchmarks.service import fan_out, ingest, instruments, latency, rest, start_up
+from benchmarks.service import fan_out, ingest, instruments, latency, portfolio, rest, start_up
 from benchmarks.service.servers import Row
 
 PARTS = {
-    part.__name__.rpartition(".")[2]: part for part in (ingest, latency, rest, fan_out, instruments, start_up)
+    part.__name__.rpartition(".")[2]: part
+    for part in (ingest, latency, rest, fan_out, instruments, portfolio, start_up)
 }
 
 

@@ -37,7 +37,7 @@ def test_every_metric_is_declared_from_the_start(scrapes):
 
 def test_every_metric_is_documented(scrapes):
     docs = Path(__file__).parents[2] / "docs"
-    manual = (docs / "api.md").read_text() + (docs / "operations.md").read_text()
+    manual = "".join((docs / f"{page}.md").read_text() for page in ("api", "operations", "portfolios"))
     assert [name for name in families(scrapes[0]) if f"`{name.removeprefix('tickvol_')}`" not in manual] == []
 
 

@@ -34,14 +34,14 @@ def book(market):
     return learnt(market, BOOK)
 
 
-@pytest.mark.parametrize("gaps", [{"A": 5, "B": 30}, {"A": 10, "B": 150}])
-def test_a_correlation_is_recovered_through_bounce_and_lag(gaps):
-    frame = ticks(2, 48, gaps, half_spread=3e-4)
+@pytest.mark.parametrize(("gaps", "hours"), [({"A": 5, "B": 30}, 48), ({"A": 20, "B": 150}, 150)])
+def test_a_correlation_is_recovered_through_bounce_and_lag(gaps, hours):
+    frame = ticks(2, hours, gaps, half_spread=3e-4)
     by_minute = frame.group_by(pl.col("ts_ns") // (60 * 10**9), "symbol").agg(pl.col("price").last().log())
     naive = by_minute.pivot("symbol", index="ts_ns").sort("ts_ns").fill_null(strategy="forward").drop_nulls()
     assert np.corrcoef(np.diff(naive["A"]), np.diff(naive["B"]))[0, 1] < 0.6
     found = correlations(frame)
-    assert np.mean([found[hour] for hour in range(24, 48)]) == pytest.approx(0.8, abs=0.05)
+    assert np.mean([found[hour] for hour in range(24, hours)]) == pytest.approx(0.8, abs=0.05)
 
 
 def test_a_change_in_correlation_is_followed():

@@ -122,7 +122,8 @@ def test_a_portfolio_of_running_instruments_has_figures_at_once_and_can_be_delet
     with connect(f"{service.ws_url}/v1/feed?portfolios=late", additional_headers=headers, proxy=None) as feed:
         client.set_portfolio("late", {"A": 1e6, "B": 1e6})
         risk = wait_until(lambda: (risk := client.risk("late")).variance and risk)
-        assert risk.status == "warming"
+        assert risk.status == "live"
+        assert client.covariance("late").correlation[0][1] == pytest.approx(0.8, abs=0.15)
         types = (json.loads(frame)["type"] for frame in feed)
         assert "risk" in types
         client.delete_portfolio("late")

@@ -150,14 +150,24 @@ class Subscriber(Peer):
         super().__init__(apis, "/v1/feed")
         self.received = defaultdict(list)
         self.count = 0
-        self._after = {"*": {"seq": 0}}
+        self.risks = defaultdict(list)  # By portfolio.
+        self._after, self._risks_after = {"*": {"seq": 0}}, {"*": {"seq": 0}}
 
     def _talk(self, socket):
         request = {"type": "subscribe", "symbols": ["*"], "mode": "all", "after": self._after}
         socket.send(msgspec.json.encode(request).decode())
+        request = {"type": "subscribe", "portfolios": ["*"], "mode": "all", "after": self._risks_after}
+        socket.send(msgspec.json.encode(request).decode())
         while not self._stopping:
             message = msgspec.json.decode(socket.recv(SILENT_SECONDS))
             assert message["type"] != "error", message
+            if name := message.get("portfolio"):
+                if message["type"] in ("risk", "reset"):
+                    self._risks_after[name] = {"epoch": message["epoch"], "seq": message.get("seq", 0)}
+                if message["type"] != "status":
+                    self.risks[name].append(message)
+                    self.count += 1
+                continue
             if message["type"] in ("estimate", "event", "reset"):
                 self._after[message["symbol"]] = {"epoch": message["epoch"], "seq": message.get("seq", 0)}
             if message["type"] in ("estimate", "event", "reset", "lost"):

@@ -1,4 +1,4 @@
-"""What an undisturbed engine makes of a stream's steps. Only this file imports private modules."""
+"""What an undisturbed engine makes of a stream's steps. Only oracles import private modules."""
 
 from collections import defaultdict
 from dataclasses import dataclass
@@ -9,7 +9,7 @@ import numpy as np
 from tests.system.faults.load import Delete, Frame, Put
 from tickvol.core.batch import RECORD, TickBatch
 from tickvol.core.instruments import DEFAULT_FILTERS, InstrumentSettings, InstrumentTable
-from tickvol.engine import Engine, warm_up
+from tickvol.engine import Engine, portfolio, warm_up
 from tickvol.store.keys import PartitionKeys, partition_of
 from tickvol_kernels.live.filters import live_filter_names
 
@@ -31,6 +31,7 @@ def optional_filters():
 def compile_kernels(filters):
     """Fills the cache, so that no process has to compile in mid-round."""
     warm_up([InstrumentSettings(filters=tuple(filters))])
+    portfolio.warm_up()
 
 
 def slots(symbols, partitions):
@@ -46,7 +47,7 @@ def undisturbed(tables, steps, only=None):
     for step in steps:
         match step:
             case Frame():
-                for message in engine.process(_batch(step, only)).messages():
+                for message in engine.process(batch_of(step, only)).messages():
                     fields = msgspec.json.decode(msgspec.json.encode(message))
                     del fields["epoch"]
                     lives[message.symbol][-1].append(fields)
@@ -62,7 +63,7 @@ def undisturbed(tables, steps, only=None):
     return Expected({symbol: lives[symbol] for symbol in [*lives, *counts]}, counts)
 
 
-def _batch(frame, only):
+def batch_of(frame, only):
     valid = frame.valid
     if only is not None:
         valid = valid[np.array([symbol in only for symbol in frame.symbols])[valid["symbol"]]]

@@ -13,7 +13,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from tests.support.service import wait_until
-from tests.system.faults import load, oracle
+from tests.system.faults import books, load, oracle
 from tests.system.faults.checks import Exposure, Mismatch, check_stream
 from tests.system.faults.clients import Producer, Subscriber
 from tests.system.faults.sites import SITES, Cluster
@@ -36,8 +36,9 @@ def run(folder, deployment, faults, seed, *, binary=None, only=None, light=False
     """
     folder, chance = Path(folder), random.Random(f"faults {seed}")
     streams = load.streams(seed, ["garch"] if light else oracle.optional_filters(), light=light)
+    streams.append(book := books.BookStream(seed))
     with contextlib.ExitStack() as stack:
-        site = SITES[deployment](stack, folder, chance, load.config(streams), binary)
+        site = SITES[deployment](stack, folder, chance, load.config(streams) + book.config(), binary)
         subscriber = stack.enter_context(Subscriber(site.gates[::-1]))
         producers = [stack.enter_context(Producer(site.gates, stream, seed)) for stream in streams]
         log = stack.enter_context((folder / "faults.log").open("w", buffering=1))
@@ -115,6 +116,9 @@ class _Round:
         for producer in self._producers:
             producer.finish()
         expected = {each: oracle.undisturbed(each.stream.tables, each.steps) for each in self._producers}
+        book = self._producers[-1]
+        safe = min((each[book].start for each in exposed.values()), default=None)
+        risks = books.undisturbed(book.stream, book.steps[:safe])
         seen, changed_at = None, time.monotonic()
         while True:
             self._check_alive()
@@ -122,6 +126,9 @@ class _Round:
                 seen, changed_at = now, time.monotonic()
                 try:
                     losses = [self._compare(each, expected[each], seen[1], exposed) for each in expected]
+                    self._tally.load["risk messages"] = books.check(
+                        risks, self._subscriber.risks, lossy=bool(exposed)
+                    )
                     break
                 except Mismatch as error:
                     mismatch = error

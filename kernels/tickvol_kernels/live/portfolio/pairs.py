@@ -22,6 +22,8 @@ MEMORIES = len(HALF_LIVES)
 SPANS = (60, 1_440)  # Chosen, in minutes: the horizons at which the memories and the book are scored.
 _DECAYS = tuple(0.5 ** (1 / life) for life in HALF_LIVES)
 _FADE = 0.3  # Tuned on minute bars: the weight of each lag after the first, over that of the one before.
+_LONG_RETURN = 5.0  # Chosen: no return weighs more than this many of the usual length.
+_LENGTH_MEMORY = 64  # Chosen, in observations.
 _CLIP = 6.0  # Tuned on minute bars: the largest return, in standard deviations.
 _SKEW_SHARE = 5  # Chosen: a pair's last trades may differ in time by one part in this many of its return.
 _PRIOR_COUNT = 1.0  # Chosen: a correlation starts from zero, with the weight of this many observations.
@@ -41,6 +43,7 @@ MEMBER = layout(
 PAIR = layout(
     ("minute", "<i4"),  # of its last observation, or 0
     ("count", "<i4"),  # observations so far
+    ("usual_minutes", _SINGLE),  # between them
     ("moves", _SINGLE, (2,)),  # each member's standardised return since then
     ("earlier", _SINGLE, (2,)),  # each one's returns before that, summed with the kernel's weights
     ("latest", _SINGLE, (3,)),  # the last observation's part in the two squares and the product
@@ -74,7 +77,14 @@ def _take(member: Record, sample: Record) -> None:
 @lean_kernel
 def _observe(pair: Record, minutes: int) -> None:
     """Adds the pair's returns over so many minutes to its moments."""
-    x, y = pair.moves[0] / math.sqrt(minutes), pair.moves[1] / math.sqrt(minutes)
+    # Neighbouring returns must have the same scale for their product to undo the lag. Only one that is
+    # unusually long, as across a closure, is scaled down further.
+    usual = pair.usual_minutes if pair.usual_minutes > 0 else minutes
+    scale = 1 / math.sqrt(max(usual, minutes / _LONG_RETURN))
+    pair.usual_minutes = usual + (min(minutes, _LONG_RETURN * usual) - usual) / min(
+        pair.count + 1, _LENGTH_MEMORY
+    )
+    x, y = scale * pair.moves[0], scale * pair.moves[1]
     past_x, past_y = pair.earlier[0], pair.earlier[1]
     pair.latest[0], pair.latest[1] = x * (x + 2 * past_x), y * (y + 2 * past_y)
     pair.latest[2] = x * y + x * past_y + y * past_x

@@ -1,7 +1,7 @@
 """One portfolio's state: what it has learnt from aligned rows, and its positions."""
 
 import copy
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Self
 
 import msgspec
@@ -11,6 +11,7 @@ from tickvol.core.portfolios import LEVELS
 from tickvol.core.spans import Horizon
 from tickvol.engine.portfolio import scorecard
 from tickvol.engine.portfolio.arrays import Packed, fill, pack
+from tickvol.engine.portfolio.past import Past, learn_pairs
 from tickvol.engine.portfolio.samples import Samples
 from tickvol.engine.portfolio.view import View
 from tickvol.engine.state import Array
@@ -101,6 +102,15 @@ class Book:
             pairs.learn(some.records, self.members, self._pairs, self._stride, self._sums)
             self._states[some.records["member"]] = some.states  # Of a member's values, the last stays.
             self.row = int(rows[done - 1])
+
+    def recall(self, joined: Array, pasts: Sequence[Past]) -> None:
+        """Starts the pairs of the members at these places from every member's past."""
+        one, other = np.tril_indices(len(self.symbols), -1)
+        learnt = learn_pairs(pasts)
+        better = (np.isin(one, joined) | np.isin(other, joined)) & (learnt["count"] > self._pairs["count"])
+        self._pairs[better] = learnt[better]
+        for side in (one, other):
+            np.maximum.at(self.members["observations"], side, self._pairs["count"])
 
     def view(self, ts_ns: int | None = None) -> View:
         """Answers as of the last row, or a later time before the next. It is valid until the next `apply`."""

@@ -9,6 +9,7 @@ from msgspec.structs import replace
 from tickvol.core.portfolios import PortfolioSettings
 from tickvol.core.spans import Horizon
 from tickvol.engine.portfolio import Book, Samples
+from tickvol.engine.portfolio.past import Past
 from tickvol.settings import Settings
 from tickvol.store.formats import Position
 from tickvol.store.keys import PortfolioKeys
@@ -64,9 +65,10 @@ class Ledger:
         if is_new:
             self._publish()
 
-    def join(self, samples: Samples) -> None:
-        """Takes the first samples of members that were trading before they joined."""
+    def join(self, samples: Samples, pasts: list[Past]) -> None:
+        """Takes the first samples of members that traded before they joined, and every member's past."""
         self.book.apply(samples)
+        self.book.recall(samples.records["member"], pasts)
         self._must_save = True
         self._publish()
 

@@ -17,6 +17,7 @@ from tickvol.store.state.commit import Commit
 from tickvol.store.state.partition import Fenced
 from tickvol.worker.portfolios.intake import Intake, Redefined
 from tickvol.worker.portfolios.ledger import Ledger
+from tickvol.worker.portfolios.pasts import read_pasts
 
 log = logging.getLogger("tickvol.worker")
 
@@ -118,13 +119,18 @@ class PortfolioRunner:
         self, ledger: Ledger, intake: Intake, joined: Samples, closed: Samples, *, lost_data: bool
     ) -> None:
         (floors, read), late, intake.aligner.late = intake.positions(), intake.aligner.late, 0
+        pasts = (
+            await read_pasts(self._store, joined.symbols, int(joined.records["row"][0]))
+            if len(joined)
+            else []
+        )
 
         def work() -> Commit:
             if lost_data:
                 log.warning("Data was lost: the portfolio %s gets a new epoch", self._keys.name)
                 ledger.renumber()
             if len(joined):
-                ledger.join(joined)
+                ledger.join(joined, pasts)
             ledger.apply(closed)
             return ledger.take_commit(floors, read, late)
 
