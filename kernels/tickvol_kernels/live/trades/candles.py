@@ -40,7 +40,9 @@ _FIRST_RATE = 2.0**2 / SECONDS_PER_YEAR  # Chosen: until prices have moved, vola
 _LARGEST_SQUARE = 12.0  # Chosen: a move teaches at most so many usual squares.
 _FEW = 3  # Chosen: so many candles in a row refute a stamp, and fewer do not establish a price.
 _CLOSE_WEIGHT = 2 * math.log(2) - 1  # Derived: Garman and Klass's.
-_RANGE_FREEDOM = 4.0  # Tuned: what a range adds to a return's one. It is 6.4 for a path seen continuously.
+_RANGE_FREEDOM = 4.0  # Chosen: what a range adds to a return's one. It is 6.4 for a path seen continuously.
+# Chosen: bounce widens a range far more than a return, so ranges fade out between these shares of noise.
+_CLEAN_SHARE, _NOISY_SHARE = 0.08, 0.16
 _ROUNDING = 1e-9  # Chosen: a close may pass its high or low by this share.
 _LEAST_NEW_SHARE = 0.9  # Chosen: the range of a candle that overlaps the last by more is not used.
 
@@ -191,10 +193,12 @@ def _measure_range(state: Record, candle: Record, bar: Record) -> None:
     opened = -bar.change if math.isnan(candle.open) else candle.open
     width = max(candle.high, opened) - min(candle.low, opened)
     within, before = width * width / 2 - _CLOSE_WEIGHT * opened * opened, (bar.change + opened) ** 2
-    if within + before > 0:
+    noise_share = state.noise.noise / state.noise.mean_square if state.noise.mean_square > 0 else 0.0
+    trust = min((_NOISY_SHARE - noise_share) / (_NOISY_SHARE - _CLEAN_SHARE), 1.0)
+    if within + before > 0 and trust > 0:
         share = within / (within + before) if candle.high > candle.low else 0.0
         state.range_share += (share - state.range_share) / min(state.candles, _RATE_MEMORY)
-        bar.realised, bar.freedom = within + before, 1 + _RANGE_FREEDOM * state.range_share**2
+        bar.realised, bar.freedom = within + before, 1 + trust * _RANGE_FREEDOM * state.range_share**2
 
 
 @lean_kernel

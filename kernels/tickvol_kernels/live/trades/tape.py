@@ -48,9 +48,10 @@ ROOM = 8 * order.MOST_WAITING  # More bars, and more events, than one record can
 _KIND_MASK = (1 << KIND_BITS) - 1
 _OTHER_FEED_NS = 5 * SECOND  # Chosen: trades and quotes may run this far apart before either is late.
 _SPREAD_AS_A_MOVE = 0.25  # Chosen: the screen's usual move is at least this share of the spread.
-# Tuned: trades that follow candles are pooled until there are this many, or for this long. By then their
+# Chosen: trades that follow candles are pooled until there are this many, or for this long. By then their
 # bounce is roughly known.
-_SETTLING_TRADES, _SETTLING_SECONDS = 100, 60.0
+_SETTLING_TRADES, _SETTLING_SECONDS = 200, 60.0
+_TRADES_BEFORE_REALISED = 1_000  # Chosen: until then, the path's steps still hold bounce.
 
 # The stages' records lie side by side, so that a trade touches few cache lines. That of `ids` is large, and
 # is used only by trades that have one, so it is kept apart.
@@ -79,6 +80,8 @@ def _close_bar(state: Record, bars: Records, events: Records, cursor: Record) ->
         bar.made_of = QUOTE if state.choice.in_use == choice.QUOTES else TRADE
         if state.candles.candles and state.screen.accepted < _SETTLING_TRADES and not bar.in_tick_time:
             has_return = has_return and state.noise.pool_seconds >= _SETTLING_SECONDS
+        if state.candles.candles and state.screen.accepted < _TRADES_BEFORE_REALISED:
+            bar.realised = bar.freedom = 0.0
     noise.pool(state.noise, bar, has_return, state.screen.usual_square)
 
 
