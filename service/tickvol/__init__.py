@@ -5,15 +5,20 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from tickvol.offline.portfolio.library import covariance, risk
+    from tickvol.offline.realised.library import realised, signature
+    from tickvol.offline.realised.tables import plot_signature
     from tickvol.offline.replay.library import replay
 
-__all__ = ["covariance", "replay", "risk"]
+__all__ = ["covariance", "plot_signature", "realised", "replay", "risk", "signature"]
 
 # The function: its module.
 _FUNCTIONS = {
     "covariance": "tickvol.offline.portfolio.library",
+    "plot_signature": "tickvol.offline.realised.tables",
+    "realised": "tickvol.offline.realised.library",
     "replay": "tickvol.offline.replay.library",
     "risk": "tickvol.offline.portfolio.library",
+    "signature": "tickvol.offline.realised.library",
 }
 
 

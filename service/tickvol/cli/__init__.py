@@ -22,6 +22,7 @@ _COMMANDS = {
     "fit": "fit",
     "leverage": "leverage",
     "price": "price",
+    "realised": "realised",
     "record": "record",
     "replay": "replay",
     "restore": "restore",

@@ -1,0 +1,1 @@
+"""Realised measures of past variance, over tick files and frames."""
