@@ -55,9 +55,10 @@ class Estimate(Struct, tag_field="type", tag="estimate", omit_defaults=True):
     """One forecast for each span in the instrument's `horizons` setting."""
     age_seconds: float | None = None
     """Over REST only: the time since the symbol's ticks were last processed."""
-    vol_30d: float | None = None
+    # A factory keeps a null in the JSON, where a plain default would leave the field out.
+    vol_30d: float | None = field(default_factory=lambda: None)
     """The next 30 days' volatility, closures included, in a 365-day year. None until hours are known."""
-    usual_vol: float | None = None
+    usual_vol: float | None = field(default_factory=lambda: None)
     """What `vol` usually is at this time of the week."""
     spread: float | None = None
     """The usual bid-ask spread now, as a fraction of the mid. Absent unless the instrument is quoted."""

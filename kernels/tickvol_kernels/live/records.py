@@ -80,6 +80,10 @@ _FROM_NOISE = [
     ("key", "<u8"),
     ("step", INT),  # observations so far
 ]
+_FROM_LOCAL_TIME = [
+    ("clock_shift", INT),  # five-minute slots by which the market's clocks have moved from UTC
+    ("timetable", INT),  # the row of the zone or rule that moves them
+]
 _FROM_SEASON = [
     ("season", FLOAT),  # the time of day's factor in the variance of `move`
     ("season_past", FLOAT),  # the factor per second in this bar
@@ -102,7 +106,7 @@ _FROM_GAUSSIAN = [
     ("scale", FLOAT),  # realised variance over the model's
     ("expected", FLOAT, (HORIZON_COUNT,)),  # mean e^x over each horizon, as a multiple of the level now
 ]
-BAR = layout(*_FROM_SAMPLING, *_FROM_NOISE, *_FROM_SEASON, *_FROM_GAUSSIAN)
+BAR = layout(*_FROM_SAMPLING, *_FROM_NOISE, *_FROM_LOCAL_TIME, *_FROM_SEASON, *_FROM_GAUSSIAN)
 FROM_BAR_STAGES = [str(name) for name, *_ in (*_FROM_SEASON, *_FROM_GAUSSIAN)]
 
 Table = NDArray[np.float64]

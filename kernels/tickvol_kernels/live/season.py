@@ -1,4 +1,7 @@
-"""The time-of-day pattern: how wild each five minutes usually is, and whether the market is open then."""
+"""The time-of-day pattern: how wild each five minutes usually is, and whether the market is open then.
+
+Its bins are in UTC as it stands today, and move when the market's clocks change.
+"""
 
 import math
 from typing import Any
@@ -50,6 +53,9 @@ _LONGEST_REOPENING = 86_400.0  # Chosen, in seconds of usual variance.
 _NEAREST_REOPENING = 3  # Chosen, in bins: a nearer reopening is taken to have happened.
 _BINS_BEFORE_REOPENING = 2  # Chosen: where to look for the closure that a reopening ends.
 _OFTEN_SHUT = 0.25  # Chosen: the share of days on which it must be closed there.
+_LEAST_BINS = 36  # Chosen: a history of fewer bins gives a warm start no pattern.
+# Chosen: the variance of one day's log-rates that is no pattern, and the most of the rest that is trusted.
+_ONE_DAY_NOISE, _MOST_OF_ONE_DAY = 0.15, 0.8
 
 PATTERN = layout(
     ("rate", "<f4", (BINS,)),  # log-variance per second
@@ -58,6 +64,7 @@ PATTERN = layout(
     ("smooth", "<f4", (BINS,)),  # from earlier days alone; zero where unknown
     ("shut", "<f4", (BINS,)),  # share of days on which the market was closed
     ("bin", INT),  # the present one, counted from 1970
+    ("clock_shift", INT),  # the last bar's
     ("closures", INT),  # seen so far
     ("reopening_bin", INT),  # of the day, in which the last closure ended
     ("squares", FLOAT),  # the sum of squared returns in this bin
@@ -217,8 +224,31 @@ def _turn_to(state: Record, new_bin: int) -> None:
 
 
 @lean_kernel
+def _move_bins(state: Record, later: int) -> None:
+    """Moves the pattern so many bins later in the UTC day."""
+    for values in (state.rate, state.pace, state.days, state.smooth, state.shut):
+        for _ in range(abs(later)):
+            carried = values[BINS - 1 if later > 0 else 0]
+            for step in range(BINS):
+                index = step if later > 0 else BINS - 1 - step
+                values[index], carried = carried, values[index]
+    state.reopening_bin = (state.reopening_bin + later) % BINS
+
+
+@lean_kernel
+def _follow_clocks(state: Record, bar: Record) -> None:
+    """Finishes the present bin by the old clock, and moves the pattern to the new."""
+    _turn_to(state, (bar.end_ns - 1) // _BIN_NS)
+    _move_bins(state, state.clock_shift - bar.clock_shift)
+    state.clock_shift = bar.clock_shift
+    _look_ahead(state)
+
+
+@lean_kernel
 def _mark(state: Record, bar: Record) -> None:
     """Adds a bar to its bin, and writes the season's fields on it."""
+    if bar.clock_shift != state.clock_shift:
+        _follow_clocks(state, bar)
     if bar.closed_seconds > _CLOSURE_SECONDS:
         _learn_closure(state, bar)
     if (bar.end_ns - 1) // _BIN_NS > state.bin or bar.end_ns // _BIN_NS < state.bin or state.factor == 0:
@@ -271,14 +301,18 @@ def _parameters(state: Record, seconds_per_year: int) -> dict[str, float]:
 
 def _calibration(state: Record) -> dict[str, Any]:
     """Gives each bin's multiple of volatility and its share of closed days, for a warm start."""
-    if not state["trust_weight"] > 0:  # No time of day has been seen twice.
+    rates = np.array([_smooth(state, index) for index in range(BINS)])
+    if np.count_nonzero(known := rates != 0) < _LEAST_BINS:
         return {}
-    known = state["smooth"] != 0
-    logs = np.where(known, trust(state) * (state["smooth"] - state["smooth"][known].max()), -np.inf)
-    return {
-        "season": np.sqrt(np.exp(logs) / np.exp(logs[known]).mean()),
-        "closed": np.round(np.clip(state["shut"], 0, 1), 2),
-    }
+    slope = trust(state)
+    if state["trust_weight"] < _PRIOR_TRUST_WEIGHT:  # Few times of day have been seen twice.
+        slope = max(
+            slope, min(1 - _ONE_DAY_NOISE / max(rates[known].var(), _ONE_DAY_NOISE), _MOST_OF_ONE_DAY)
+        )
+    logs = np.where(known, slope * (rates - rates[known].max()), -np.inf)
+    season = {"season": np.sqrt(np.exp(logs) / np.exp(logs[known]).mean())}
+    knows_hours = state["closures"] or state["trust_weight"] > 0
+    return season | ({"closed": np.round(np.clip(state["shut"], 0, 1), 2)} if knows_hours else {})
 
 
 def _start_warm(state: Record, start: WarmStart) -> None:

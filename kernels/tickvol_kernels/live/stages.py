@@ -7,13 +7,14 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from tickvol_kernels.live import marks, season, sequence
+from tickvol_kernels.live import local_time, marks, season, sequence
 from tickvol_kernels.live.factors import gaussian, warm_start
 from tickvol_kernels.live.forecast import stage as forecast
 from tickvol_kernels.live.interface import Stage
 from tickvol_kernels.live.records import FLOAT, INT, Record, Records, layout
 from tickvol_kernels.live.trades import ids, tape
 from tickvol_kernels.live.trades import warm_start as trades
+from tickvol_kernels.live.week import warm_start as week
 from tickvol_kernels.numerics.jit import lean_kernel
 
 # The names are stored in snapshots, and so are fixed.
@@ -25,6 +26,8 @@ STAGES: dict[str, Stage] = {
     "forecast": forecast.STAGE,
     "sequence": Stage(state=sequence.STATE),
     "marks": Stage(state=marks.STATE),
+    "local_time": local_time.STAGE,
+    "week": week.STAGE,
 }
 LEARNING_FROM_BARS = ("season", "gaussian", "forecast")
 """Those that can start afresh while the instrument's counts and numbering go on."""
@@ -86,5 +89,15 @@ def calibration(states: Mapping[str, Record]) -> dict[str, Any] | None:
     return {name: _rounded(value) for some in found for name, value in some.items()}
 
 
+def start_week(states: Mapping[str, Record]) -> None:
+    """Starts the weekly stage from what the others have learnt, for a state that was stored without it."""
+    if learnt := calibration(states):
+        week.STAGE.start_warm(states["week"], dict.fromkeys(("season", "closed", "week")) | learnt)
+
+
 def _rounded(values: Any) -> Any:
+    if isinstance(values, dict):
+        return {name: _rounded(value) for name, value in values.items()}
+    if isinstance(values, str | int):
+        return values
     return [_rounded(value) for value in values] if np.ndim(values) else float(f"{values:.4g}")

@@ -166,6 +166,8 @@ _GAUGES = {
     "volatility": _Gauge("Annualised volatility, as a fraction.", labels=("symbol",)),
     "volatility_low": _Gauge("The lower end of its 90% band.", labels=("symbol",)),
     "volatility_high": _Gauge("The upper end of its 90% band.", labels=("symbol",)),
+    "volatility_30d": _Gauge("The next 30 days' volatility, closures included.", labels=("symbol",)),
+    "usual_volatility": _Gauge("What the volatility usually is at this time of week.", labels=("symbol",)),
     "filter_volatility": _Gauge("One filter's own annualised volatility.", labels=("symbol", "filter")),
     "forecast_volatility": _Gauge(
         "Forecast volatility, annualised. The horizon `next` is one step.", labels=("symbol", "horizon")
@@ -242,6 +244,8 @@ class Snapshot(Collector):
             yield "volatility_low", (symbol,), estimate.vol_lo
             yield "volatility_high", (symbol,), estimate.vol_hi
             yield "spread_ratio", (symbol,), estimate.spread
+            yield "volatility_30d", (symbol,), estimate.vol_30d
+            yield "usual_volatility", (symbol,), estimate.usual_vol
             for name, figures in estimate.filters.items():
                 yield "filter_volatility", (symbol, name), figures.get("vol")
             for horizon, step in {"next": estimate.next, **(estimate.forecasts or {})}.items():

@@ -76,9 +76,15 @@ class AsyncClient:
         answer = await self._endpoint.request("GET", "/v1/vol", query)
         return [estimate for fields in answer["estimates"] if (estimate := _estimate(fields))]
 
-    async def forecast(self, symbol: str, horizon: str) -> Forecast | None:
-        """The log-return over a span such as `5m`, or None if the symbol has no estimate yet."""
-        answer = await self._endpoint.request("GET", _path("forecast", symbol), {"horizon": horizon})
+    async def forecast(
+        self, symbol: str, horizon: str, *, start: Time | None = None, levels: Iterable[float] = ()
+    ) -> Forecast | None:
+        """The log-return over a horizon such as `5m`, `1w` or `1td`, or None if there is no estimate yet.
+
+        It runs from `start`, by default now on a live feed. `levels` adds to those of the risk figures.
+        """
+        query = {"horizon": horizon, "start": _time(start), "levels": ",".join(map(str, levels)) or None}
+        answer = await self._endpoint.request("GET", _path("forecast", symbol), query)
         return None if answer["ts_ns"] is None else msgspec.convert(answer, Forecast)
 
     async def history(

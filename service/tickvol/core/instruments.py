@@ -8,11 +8,14 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import BaseModel, ConfigDict, Field, ValidationError, field_validator, model_validator
 
 from tickvol.core.calendars import session_edges
-from tickvol.core.spans import SECOND, format_span, parse_span
+from tickvol.core.scheduled import MOST_EVENTS, MOST_NAMES, Scheduled
+from tickvol.core.spans import SECOND, Horizon, format_span, parse_span
+from tickvol.core.week_start import WeekStart
+from tickvol.core.zones import find_zone
 from tickvol.errors import TickvolError
 from tickvol_kernels.live.filters import live_filter_names
 
-MAX_HORIZON_NS = 86_400 * SECOND  # Chosen.
+_LONGEST_BAR_NS = 86_400 * SECOND  # Chosen.
 MAX_REORDER_WINDOW_NS = 60 * SECOND  # Chosen.
 PRICE_SOURCES = ("auto", "trades", "quotes")  # in the kernels' order
 DEFAULT_FILTERS = ("gaussian", "particle")
@@ -31,7 +34,7 @@ class Clock:
         if kind == "trade" and not size:
             return cls("trade")
         if kind == "time" and size:
-            if not 10**6 <= (length := parse_span(size)) <= MAX_HORIZON_NS:
+            if not 10**6 <= (length := parse_span(size)) <= _LONGEST_BAR_NS:
                 raise ValueError(f"the clock {text!r} needs a bar from 1ms to 1d")
             return cls("time", length)
         if kind == "ticks" and re.fullmatch(r"[1-9][0-9]{0,6}", size):
@@ -42,13 +45,6 @@ class Clock:
         if self.kind == "time":
             return f"time:{format_span(self.size)}"
         return f"ticks:{self.size}" if self.kind == "ticks" else self.kind
-
-
-def parse_horizon(text: str) -> int:
-    """A forecast's span in nanoseconds, or a ValueError that names the limit."""
-    if (span := parse_span(text)) > MAX_HORIZON_NS:
-        raise ValueError(f"the horizon {text!r} is past the limit of 1d")
-    return span
 
 
 _Positive = Annotated[float, Field(ge=1e-12, le=1e4)]
@@ -70,6 +66,9 @@ class WarmStart(BaseModel):
     tail_weight: Annotated[float, Field(ge=1e-3, le=0.3)] | None = None
     season: Annotated[tuple[Annotated[float, Field(ge=0, le=1e4)], ...], _DAY_BINS] | None = None
     closed: Annotated[tuple[_Share, ...], _DAY_BINS] | None = None
+    day: Annotated[int, Field(ge=0, le=200_000)] | None = None
+    summer_time: Literal["none", "north-america", "europe", "australia"] = "none"
+    week: WeekStart | None = None
 
 
 class InstrumentSettings(BaseModel):
@@ -90,6 +89,8 @@ class InstrumentSettings(BaseModel):
     steps_between_false_alarms: Annotated[float, Field(ge=50, le=1e9)] = 10_000
     start: WarmStart | None = None
     price_from: Literal["auto", "trades", "quotes"] = "auto"
+    timezone: str | None = None
+    scheduled: Annotated[tuple[Scheduled, ...], Field(max_length=MOST_EVENTS)] = ()
 
     @field_validator("clock")
     @classmethod
@@ -107,7 +108,7 @@ class InstrumentSettings(BaseModel):
     @classmethod
     def _horizons(cls, spans: tuple[str, ...]) -> tuple[str, ...]:
         for span in spans:
-            parse_horizon(span)
+            Horizon.parse(span)
         return spans
 
     @field_validator("calendar")
@@ -116,6 +117,20 @@ class InstrumentSettings(BaseModel):
         if name is not None:
             session_edges(name)
         return name
+
+    @field_validator("timezone")
+    @classmethod
+    def _timezone(cls, name: str | None) -> str | None:
+        if name is not None:
+            find_zone(name)
+        return name
+
+    @field_validator("scheduled")
+    @classmethod
+    def _scheduled(cls, events: tuple[Scheduled, ...]) -> tuple[Scheduled, ...]:
+        if len({event.name for event in events if event.move is None}) > MOST_NAMES:
+            raise ValueError(f"at most {MOST_NAMES} names can be learnt: reuse names, or give a move")
+        return tuple(dict.fromkeys(events))
 
     @field_validator("filters")
     @classmethod

@@ -1,6 +1,6 @@
 """The engine: which instruments there are, and what can be asked of each."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -8,14 +8,15 @@ import numpy as np
 
 from tickvol.core.batch import RECORD, TickBatch, are_ticks
 from tickvol.core.instruments import PRICE_SOURCES, Clock, InstrumentSettings
-from tickvol.core.spans import SECOND, parse_span
+from tickvol.core.spans import SECOND, Horizon, parse_span
 from tickvol.engine import snapshot as snapshots
 from tickvol.engine.events import CLOCK_KINDS, clock_in_use
-from tickvol.engine.forecasts import ForecastState, pack_term_structure
+from tickvol.engine.forecasts import ForecastState, pack_now, pack_plan
 from tickvol.engine.output import Output, status_of
 from tickvol.engine.pipeline import Pipeline
 from tickvol.engine.reorder import NO_TRADES, Reorderer
 from tickvol.engine.state import Array, Instrument, State
+from tickvol.engine.weekly import Weekly
 from tickvol.errors import StateError
 from tickvol.messages import Event, InstrumentReport, Score
 from tickvol_kernels.live import marks, sequence, stages
@@ -39,24 +40,27 @@ class Engine:
 
     Given `settings_for`, it creates an instrument in `epoch` at a symbol's first trade. Otherwise the caller
     must `configure` each of a batch's `newcomers` first. `horizon_ns` is that of the forecasts in
-    `Output.table`, and `without` switches off parts of the method, for measuring what they add.
+    `Output.table`, and `without` switches off parts of the method, for measuring what they add. With
+    `every_ns`, it also forecasts from each multiple of that span, for `Output.from_marks`.
     """
 
     def __init__(
         self,
         settings_for: Callable[[str], InstrumentSettings] | None = None,
-        horizon_ns: int | None = None,
+        horizon_ns: Horizon | int | None = None,
         *,
         epoch: str = "",
         without: int = 0,
+        every_ns: int | None = None,
     ) -> None:
         self._settings_for, self._epoch = settings_for, epoch
-        self._horizon = None if horizon_ns is None else horizon_ns / SECOND
+        self._horizon = None if horizon_ns is None else Horizon.of(horizon_ns)
         self._rows: dict[str, int] = {}
         self._instruments: dict[int, Instrument] = {}
-        self._state = State()
+        self._state = State(self._horizon)
+        self._weekly = Weekly(self._state, self._horizon, every_ns)
         self._reorderer = Reorderer()
-        self._pipeline = Pipeline(self._state, self._instruments, without)
+        self._pipeline = Pipeline(self._state, self._instruments, without, self._weekly)
 
     def __contains__(self, symbol: str) -> bool:
         return symbol in self._rows
@@ -94,7 +98,7 @@ class Engine:
         chunks = list(self._pipeline.run(np.array(rows, np.int64), records))
         present = {row: self._instruments[row] for row in rows if row >= 0} if chunks else {}
         failures = {present[row].symbol: _NOT_FINITE for chunk in chunks for row in chunk.broken}
-        return Output(chunks, present, self._horizon, failures)
+        return Output(chunks, present, self._horizon is not None, failures)
 
     def may_be_slow(self, batch: TickBatch) -> bool:
         """Whether processing it could take tens of milliseconds: it is large, or may meet heavy filters."""
@@ -110,6 +114,7 @@ class Engine:
             self._rows[symbol] = self._state.take()
         row, clock = self._rows[symbol], Clock.parse(settings.clock)
         instrument = self._place(symbol, self._epoch if epoch is None else epoch, settings, row)
+        self._weekly.replan(row)
         tape.set_clock(self._state.arrays["trades"], row, CLOCK_KINDS.index(clock.kind), clock.size)
         self._configure_inputs(instrument)
         if settings.start is not None and not stages.activity(self._state.arrays, [row])["ticks"][0]:
@@ -170,6 +175,8 @@ class Engine:
             self._release(row)
             raise
         self._configure_inputs(instrument)  # A snapshot from before these settings does not hold them.
+        if "week" not in snapshot.parts:
+            stages.start_week(self._state.records(row))
         self.forget(snapshot.symbol)
         self._rows[snapshot.symbol] = row
         return Restored(snapshot.symbol, warming)
@@ -205,12 +212,32 @@ class Engine:
         )
 
     def outlook(self, symbol: str) -> bytes | None:
-        """What `forecast` needs to answer any horizon; None before the first estimate."""
-        instrument = self._instruments[self._rows[symbol]]
-        if (latest := forecast.latest(self._state.arrays["forecast"][instrument.row])) is None:
+        """What `forecast` needs to answer any horizon from any time; None before the first estimate."""
+        return (now := self.outlook_now(symbol)) and now + self.outlook_plan(symbol)
+
+    def outlook_now(self, symbol: str) -> bytes | None:
+        """The small first part of the outlook, which changes with each bar."""
+        instrument = self._instruments[row := self._rows[symbol]]
+        if (latest := forecast.latest(self._state.arrays["forecast"][row])) is None:
             return None
+        now = self._state.arrays["week"]["now"][row : row + 1]
+        if now["end_ns"][0] != latest.end_ns:  # It was restored from a version without the weekly stage.
+            now = now.copy()
+            now["end_ns"], now["term_structure"] = latest.end_ns, latest.term_structure
         status = status_of(instrument.settings.calendar, latest.progress, latest.last_trade_ns)
-        return pack_term_structure(status, latest.end_ns, instrument.seconds_per_year, latest.term_structure)
+        return pack_now(status, latest.end_ns, instrument.seconds_per_year, now)
+
+    def outlook_plan(self, symbol: str) -> bytes:
+        """The rest of the outlook, which changes only when `plan_revision` does."""
+        week = self._state.arrays["week"][(row := self._rows[symbol]) : row + 1]
+        return pack_plan(self._instruments[row], week["plan"], week["rule"][0])
+
+    def plan_revision(self, symbol: str) -> int:
+        return int(self._state.arrays["week"]["plan"]["revision"][self._rows[symbol]])
+
+    def mark_until(self, symbol: str, end_ns: int) -> Iterator[Array]:
+        """Forecasts from the marks between its last bar and `end_ns`, as MARK records. No tick may follow."""
+        return self._weekly.mark_until(self._rows[symbol], end_ns)
 
     def forecast_state(self, symbol: str) -> ForecastState | None:
         """Its forecasts for any horizon from any later time; None before the first estimate."""
@@ -258,3 +285,5 @@ def warm_up(
         engine.configure("A", InstrumentSettings(filters=filters, reorder_window="1ms"))
         engine.process(TickBatch(["A"], records)).messages()
         engine.report("A")
+        if state := engine.forecast_state("A"):
+            state.variance(SECOND, 0)

@@ -13,9 +13,11 @@ from tickvol.engine.pipeline import Chunk
 from tickvol.engine.state import Array, Instrument
 from tickvol.messages import Estimate, Event, StepForecast
 from tickvol_kernels.live.filters import LIVE_FILTERS, find_live_filter
-from tickvol_kernels.live.forecast.horizons import ROWS, interpolate, read_term_structures
+from tickvol_kernels.live.forecast.horizons import ROWS, read_term_structures
 from tickvol_kernels.live.forecast.stage import RESULT, describe_filter
-from tickvol_kernels.live.records import EXTRAS, HORIZON_COUNT
+from tickvol_kernels.live.records import EXTRAS
+from tickvol_kernels.live.week.answer import FIGURES, OPEN_SECONDS
+from tickvol_kernels.live.week.stage import MARK, MONTH_VOL, USUAL_RATE
 
 STATUSES = ("warming", "live", "closed")
 
@@ -49,6 +51,10 @@ def _step(seconds: float, variance: float, inner: float, outer: float) -> StepFo
     return StepForecast(seconds, variance, -outer, -inner, inner, outer)
 
 
+def _asked(figures: list[float]) -> StepForecast:
+    return StepForecast(*figures[:OPEN_SECONDS]) if figures[1] >= 0 else StepForecast(figures[0])
+
+
 def _read(term_structures: Array, seconds: Array) -> Array:
     figures = np.empty((len(term_structures), ROWS))
     read_term_structures(term_structures, np.ascontiguousarray(seconds), figures)
@@ -65,10 +71,10 @@ class Output:
         self,
         chunks: list[Chunk],
         instruments: dict[int, Instrument],
-        horizon: float | None,
+        has_horizon: bool,
         failures: dict[str, str],
     ) -> None:
-        self._chunks, self._instruments, self._horizon = chunks, instruments, horizon
+        self._chunks, self._instruments, self._has_horizon = chunks, instruments, has_horizon
         self.failures = failures
 
     def __len__(self) -> int:
@@ -102,7 +108,7 @@ class Output:
     def _estimates(self, chunk: Chunk) -> list[Estimate]:
         """Builds a message from each of a chunk's results."""
         steps = _read(chunk.term_structures, chunk.results["seconds"]).tolist()
-        results = chunk.results.tolist()
+        results, steady = chunk.results.tolist(), chunk.weekly.steady.tolist()
         instruments = [self._instruments[result[0]] for result in results]
         years = np.array([instrument.seconds_per_year for instrument in instruments], np.float64)
         tables = {
@@ -122,16 +128,16 @@ class Output:
             status = status_of(settings.calendar, progress, last_trade_ns)
             log_return = move if math.isfinite(move) else None
             next_step, warming = _step(seconds, *steps[i]), progress if progress < 1 else None
+            month_vol, usual_rate = steady[i]
             # The arguments go by position, which is faster than by keyword.
             estimate = Estimate(
                 instrument.symbol, instrument.epoch, seq, ts_ns, status, last_trade_ns, price, log_return,
-                vol, vol_lo, vol_hi, year, next_step, filters, warming,
+                vol, vol_lo, vol_hi, year, next_step, filters, warming, None, None,
+                month_vol if month_vol > 0 else None, math.sqrt(usual_rate * year) if usual_rate > 0 else None,
             )  # fmt: skip
-            if instrument.horizons:
-                estimate.forecasts = {
-                    span: _step(length, *map(float, interpolate(chunk.term_structures[i], length)))
-                    for span, length in instrument.horizons
-                }
+            if settings.horizons:
+                asked = map(_asked, chunk.weekly.asked[i].tolist())
+                estimate.forecasts = dict(zip(settings.horizons, asked, strict=False))
             if spreads[i] >= 0:
                 estimate.spread = spreads[i]
             estimates.append(estimate)
@@ -140,9 +146,7 @@ class Output:
     def table(self) -> dict[str, Any]:
         """A row an estimate, with forecasts for the engine's horizon. `symbol` and `status` are indices."""
         results = np.concatenate([np.empty(0, RESULT), *(chunk.results for chunk in self._chunks)])
-        term_structures = np.concatenate(
-            [np.empty((0, ROWS, HORIZON_COUNT)), *(chunk.term_structures for chunk in self._chunks)]
-        )
+        steady = np.concatenate([np.empty((0, 2)), *(chunk.weekly.steady for chunk in self._chunks)])
         index_of = np.zeros(max(self._instruments, default=0) + 1, np.int64)
         index_of[list(self._instruments)] = np.arange(len(self._instruments))
         symbol, instruments = index_of[results["instrument"]], list(self._instruments.values())
@@ -154,8 +158,6 @@ class Output:
             follows = np.array([name == calendar for name in calendars])[symbol]
             status[follows & ~are_open(calendar, results["last_trade_ns"])] = STATUSES.index("closed")
 
-        seconds = results["seconds"] if self._horizon is None else np.full(len(results), self._horizon)
-        variance, inner, outer = _read(term_structures, seconds).T
         return {
             "symbol": symbol,
             "status": status,
@@ -164,11 +166,31 @@ class Output:
             "vol": np.sqrt(results["rate"] * year),
             "vol_lo": np.sqrt(results["rate_lo"] * year),
             "vol_hi": np.sqrt(results["rate_hi"] * year),
-            "variance": variance,
-            "q01": -outer,
-            "q05": -inner,
-            "q95": inner,
-            "q99": outer,
-            "seconds": seconds,
+            **dict(zip(FIGURES, self._forecasts().T, strict=True)),
+            "vol_30d": steady[:, MONTH_VOL],
+            "usual_vol": np.sqrt(steady[:, USUAL_RATE] * year),
             "seconds_per_year": year,
         } | {name: results[name] for name in ("seq", "price", "log_return", "spread")}
+
+    def from_marks(self) -> tuple[list[str], Array]:
+        """The forecasts made from an engine's marks, as MARK records whose `instrument` indexes the symbols."""
+        parts = (part for chunk in self._chunks for part in chunk.weekly.from_marks)
+        marks = np.concatenate([np.empty(0, MARK), *parts])
+        rows, marks["instrument"] = np.unique(marks["instrument"], return_inverse=True)
+        return [self._instruments[row].symbol for row in rows.tolist()], marks
+
+    def _forecasts(self) -> Array:
+        """Each estimate's FIGURES for the engine's horizon, or else for the next step."""
+        parts = [np.empty((0, len(FIGURES)))]
+        for chunk in self._chunks:
+            if self._has_horizon:
+                rows, own = np.unique(chunk.results["instrument"], return_inverse=True)
+                places = np.array(
+                    [len(self._instruments[row].settings.horizons) for row in rows.tolist()], int
+                )
+                parts.append(chunk.weekly.asked[np.arange(len(own)), places[own]])
+            else:
+                seconds = chunk.results["seconds"]
+                variance, inner, outer = _read(chunk.term_structures, seconds).T
+                parts.append(np.column_stack([seconds, variance, -outer, -inner, inner, outer, seconds]))
+        return np.concatenate(parts)

@@ -1,4 +1,4 @@
-"""Takes a batch through the compiled stages: trades, season, filters, forecast and sequence.
+"""Takes a batch through the compiled stages: trades, season, filters, forecast, week and sequence.
 
 Each stage runs over a whole chunk of bars before the next, and none depends on where a chunk ends.
 """
@@ -11,7 +11,9 @@ import numpy as np
 from tickvol.core.calendars import open_seconds
 from tickvol.engine.cores import share_out
 from tickvol.engine.state import Array, Bank, Instrument, State, erase
-from tickvol_kernels.live import marks, season, sequence
+from tickvol.engine.timetables import TIMETABLES
+from tickvol.engine.weekly import NO_FIGURES, Weekly, WeeklyFigures
+from tickvol_kernels.live import local_time, marks, season, sequence
 from tickvol_kernels.live.factors import gaussian
 from tickvol_kernels.live.filters import particle
 from tickvol_kernels.live.filters.interface import carry_forward, choose_rows
@@ -35,6 +37,7 @@ class Chunk:
     events: Array
     broken: list[int]  # rows of instruments whose numbers were not finite
     marks: Array | None = None  # the rows of lasting series that its bars finished
+    weekly: WeeklyFigures = NO_FIGURES
 
 
 class Pipeline:
@@ -43,8 +46,10 @@ class Pipeline:
     `instruments` are by row. `without` has the parts of the method that a benchmark switches off.
     """
 
-    def __init__(self, state: State, instruments: Mapping[int, Instrument], without: int) -> None:
-        self._state, self._instruments = state, instruments
+    def __init__(
+        self, state: State, instruments: Mapping[int, Instrument], without: int, weekly: Weekly
+    ) -> None:
+        self._state, self._instruments, self._weekly = state, instruments, weekly
         self._bars = np.zeros(_CHUNK, BAR)
         self._events = np.zeros(3 * _CHUNK, EVENT)  # The particle filter can add two for each bar.
         self._trade_events = self._events[:_CHUNK]
@@ -79,9 +84,11 @@ class Pipeline:
     def _finish(self, bars: Array) -> Chunk:
         """Takes the trade stages' bars and events on to numbered results."""
         arrays = self._state.arrays
+        local_time.mark_local_time(arrays["local_time"], arrays["calendar_options"], TIMETABLES.days, bars)
         chunk, withheld = self._run_bar_stages(bars)
         if withheld:
             self._restart_broken(bars, chunk)
+        chunk.weekly = self._weekly.run(bars, chunk.results, chunk.term_structures)
         particle.add_events(bars, chunk.filters["particle"], arrays["options"], self._events, self._cursor)
         if len(events := self._events[: self._events_written[0]]):
             chunk.events = self._without_closures(events[np.argsort(events["position"], kind="stable")])
@@ -178,4 +185,5 @@ def _drop_unnumbered(chunk: Chunk) -> None:
     kept = chunk.results["seq"] > 0
     chunk.events["position"] = np.append(0, kept.cumsum())[chunk.events["position"]]
     chunk.results, chunk.term_structures = chunk.results[kept], chunk.term_structures[kept]
+    chunk.weekly = WeeklyFigures(chunk.weekly.steady[kept], chunk.weekly.asked[kept], chunk.weekly.from_marks)
     chunk.filters = {name: table[kept] for name, table in chunk.filters.items()}

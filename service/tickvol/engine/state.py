@@ -8,11 +8,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from tickvol.core.calendars import seconds_per_year
-from tickvol.core.instruments import InstrumentSettings, parse_horizon
-from tickvol.core.spans import SECOND
+from tickvol.core.instruments import InstrumentSettings
+from tickvol.core.spans import Horizon
+from tickvol.engine.timetables import Schedules
 from tickvol_kernels.live.filters import find_live_filter
 from tickvol_kernels.live.filters.interface import OPTIONS
 from tickvol_kernels.live.interface import Stage
+from tickvol_kernels.live.local_time import CALENDAR_OPTIONS
 from tickvol_kernels.live.records import EXTRAS, Record
 from tickvol_kernels.live.stages import STAGES
 from tickvol_kernels.numerics.simd import LANES
@@ -30,16 +32,14 @@ class Instrument:
     settings: InstrumentSettings
     row: int
     seconds_per_year: int
-    horizons: tuple[tuple[str, float], ...]
     banks: dict[str, int]  # each filter that it runs, with the length of its cloud
 
     @classmethod
     def of(cls, symbol: str, epoch: str, settings: InstrumentSettings, row: int) -> "Instrument":
-        horizons = tuple((span, parse_horizon(span) / SECOND) for span in settings.horizons)
         width = -(-settings.particles // LANES) * LANES
         names = ("particle", *settings.filters)
         banks = {name: width if find_live_filter(name).cloud_rows else 0 for name in names}
-        return cls(symbol, epoch, settings, row, seconds_per_year(settings.calendar), horizons, banks)
+        return cls(symbol, epoch, settings, row, seconds_per_year(settings.calendar), banks)
 
 
 class Part(NamedTuple):
@@ -93,11 +93,17 @@ class Bank:
 
 
 class State:
-    """Every instrument's records: `arrays` by stage, and `banks` by filter and number of particles."""
+    """Every instrument's records: `arrays` by stage, and `banks` by filter and number of particles.
 
-    def __init__(self) -> None:
+    Each instrument answers for the `horizon`, if there is one, after those of its settings.
+    """
+
+    def __init__(self, horizon: Horizon | None = None) -> None:
+        self.schedules, self._horizons = Schedules(), [horizon] if horizon else []
         self._rows = Rows(
-            **{name: (stage.state, ()) for name, stage in STAGES.items()}, options=(OPTIONS, ())
+            **{name: (stage.state, ()) for name, stage in STAGES.items()},
+            options=(OPTIONS, ()),
+            calendar_options=(CALENDAR_OPTIONS, ()),
         )
         self.arrays = self._rows.arrays
         self.banks: dict[tuple[str, int], Bank] = {}
@@ -117,6 +123,8 @@ class State:
         """Applies its settings. The filters that it already runs keep their state."""
         settings = instrument.settings
         self._enrol(instrument.row, list(instrument.banks.items()), settings.headline)
+        horizons = [*map(Horizon.parse, settings.horizons), *self._horizons]
+        self.schedules.configure(self.arrays["calendar_options"][instrument.row], settings, horizons)
         self.arrays["options"][instrument.row] = (
             settings.gate,
             cusum_threshold(float(settings.steps_between_false_alarms)),

@@ -70,6 +70,11 @@ class PartitionKeys:
         self.faults = f"{prefix}:faults"
         self.successors = f"{prefix}:successors"  # the epoch announced when the symbol was deleted
 
+    @staticmethod
+    def plan_field(symbol: str) -> str:
+        """Where the bulky part of a symbol's forecast state lies in `forecast_states`. No symbol has a comma."""
+        return f"{symbol},plan"
+
     def history(self, symbol: str) -> str:
         return f"{self._prefix}:history:{symbol}"
 

@@ -54,6 +54,7 @@ class Instruments:
         self.records: dict[str, Instrument] = {}
         self.successors: dict[str, str] = {}
         """For each deleted symbol, the epoch that its next messages were promised."""
+        self._plans: dict[str, int] = {}  # the revision of each forecast plan that was last written
         self.estimates: dict[str, bytes] = {}
         """Each symbol's last published estimate, encoded."""
         self.faults: dict[str, str] = {}
@@ -176,8 +177,9 @@ class Instruments:
             self._renumber(symbol)
         self.commit.instrument(symbol, self.records[symbol])
         # A replay under other settings may have closed no bar yet. The published forecast then stays.
-        if (forecast_state := self.engine.outlook(symbol)) or renumber:
-            self.commit.forecast_state(symbol, forecast_state)
+        self._plans.pop(symbol, None)
+        if renumber or self.engine.outlook_now(symbol):
+            self._save_forecast(symbol)
         self.commit.fault(symbol, None)
         self.activity.row(symbol)["failed"] = 0
         self.activity.update(
@@ -208,6 +210,7 @@ class Instruments:
             self.engine.forget(symbol)
         self.faults.pop(symbol, None)
         self.estimates.pop(symbol, None)
+        self._plans.pop(symbol, None)
         self.reports.symbols.pop(symbol, None)
         self.unsaved.discard(symbol)
         self.activity.remove(symbol, self.commit)
@@ -250,6 +253,13 @@ class Instruments:
             )
             self._announce(symbol, [replace(estimate, epoch=epoch, seq=1)])
             self.engine.renumber(symbol, epoch, 1)
+
+    def _save_forecast(self, symbol: str) -> None:
+        """Adds a symbol's forecast state to the commit, but its plan only if that has changed."""
+        self.commit.forecast_state(symbol, now := self.engine.outlook_now(symbol))
+        if now and self._plans.get(symbol) != (revision := self.engine.plan_revision(symbol)):
+            self.commit.forecast_plan(symbol, self.engine.outlook_plan(symbol))
+            self._plans[symbol] = revision
 
     def _announce(self, symbol: str, messages: list[Estimate | Event]) -> None:
         if current := self.commit.publish(symbol, messages):
@@ -314,7 +324,7 @@ class Instruments:
             try:
                 if symbol not in self.faults:
                     self.reports.symbols[symbol] = None
-                    commit.forecast_state(symbol, self.engine.outlook(symbol))
+                    self._save_forecast(symbol)
             except Exception as error:
                 self.fail(symbol, error)
         if total:

@@ -60,7 +60,9 @@ def _opening_gap(now: Record, plan: Record, slot: int) -> float:
 
 
 @lean_kernel
-def integrate(now: Record, plan: Record, levels: Table, from_ns: int, to_ns: int) -> tuple[float, float, float]:
+def integrate(
+    now: Record, plan: Record, levels: Table, from_ns: int, to_ns: int
+) -> tuple[float, float, float]:
     """Sums the pattern at these levels: the variance while open, that across closures, and open seconds.
 
     It starts at the last bar, since the level that applies depends on how much trading comes first.

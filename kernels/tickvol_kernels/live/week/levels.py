@@ -107,7 +107,10 @@ def learn_gap(state: Record, square: float, slots: int) -> None:
 @lean_kernel
 def drop_false_start(state: Record, short_level: float) -> bool:
     """Forgets a young instrument's memories if they dwarf its level now, as bad first prices make them."""
-    if state.observations > _YOUNG_OBSERVATIONS or not memory(state, SLOWEST) > _FALSE_START_RATIO * short_level:
+    if (
+        state.observations > _YOUNG_OBSERVATIONS
+        or not memory(state, SLOWEST) > _FALSE_START_RATIO * short_level
+    ):
         return False
     for i in range(MEMORIES):
         state.roots[i] = state.root_units[i] = 0.0
@@ -137,13 +140,17 @@ def rebase(state: Record) -> None:
 def update(state: Record, short_level: float) -> None:
     """Computes the forecast's levels. `short_level` is the forecast stage's, or NaN if it has none."""
     ratio, fast, slow = scale(state), trend(state, 0), trend(state, 1)
-    own = state.observations / (state.observations + _PRIOR_OBSERVATIONS * math.exp(-state.observations / DAY_SLOTS))
+    own = state.observations / (
+        state.observations + _PRIOR_OBSERVATIONS * math.exp(-state.observations / DAY_SLOTS)
+    )
     for j in range(LEVELS):
         level = 0.0
         for i in range(MEMORIES):
             level += MEMORY_WEIGHTS[j, i] * memory(state, i)
         tilt = TREND_WEIGHTS[j, 0] * fast + TREND_WEIGHTS[j, 1] * slow
-        tilt += TREND_WEIGHTS[j, 2] * (abs(fast) - _MEAN_SIZE) + TREND_WEIGHTS[j, 3] * (abs(slow) - _MEAN_SIZE)
+        tilt += TREND_WEIGHTS[j, 2] * (abs(fast) - _MEAN_SIZE) + TREND_WEIGHTS[j, 3] * (
+            abs(slow) - _MEAN_SIZE
+        )
         level *= ratio * math.exp(tilt)
         if short_level > 0:
             level = own * level + (1 - own) * short_level if level > 0 else short_level

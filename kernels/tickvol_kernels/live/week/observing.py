@@ -2,7 +2,7 @@
 
 import math
 
-from tickvol_kernels.live.local_time import CLOSURE_SLOTS, DAY_SLOTS, SLOT_NS, SLOT_SECONDS
+from tickvol_kernels.live.local_time import CLOSURE_SLOTS, DAY_SLOTS, SLOT_SECONDS
 from tickvol_kernels.live.records import SECOND, Record
 from tickvol_kernels.live.week import hours, levels, pattern, scheduled
 from tickvol_kernels.live.week.state import HOUR_SLOTS, PAST_DAYS
@@ -57,7 +57,7 @@ def finish_observation(state: Record, last: int, noise: float) -> None:
 
     An observation of several slots is spread over them as the pattern expects, so it changes no shape.
     """
-    plan, first = state.plan, min(state.first_slot, last)
+    plan, first = state.plan, state.first_slot
     square = state.slot_return**2
     variance = (square + state.minute_squares + state.minute_return**2) / 2
     move, usual, slots = state.slot_return, 0.0, 0
@@ -89,7 +89,9 @@ def closure_before(state: Record, bar: Record) -> int:
     """The nanoseconds for which the market was shut before this bar, or 0. It learns the usual wait."""
     hole = max(bar.closed_seconds, (bar.start_ns - state.now.end_ns) / SECOND)
     least = min(_USUAL_HOLES * state.usual_hole, state.usual_hole + _LONGEST_EXTRA_HOLE)
-    is_closure = hole >= max(CLOSURE_SLOTS * SLOT_SECONDS, least) and (state.holes > 0 or bar.closed_seconds > 0)
+    is_closure = hole >= max(CLOSURE_SLOTS * SLOT_SECONDS, least) and (
+        state.holes > 0 or bar.closed_seconds > 0
+    )
     state.holes += 1
     if not is_closure or bar.closed_seconds == 0:
         usual = min(hole, max(least, SLOT_SECONDS)) if is_closure else hole
@@ -122,4 +124,3 @@ def add_return(state: Record, bar: Record, move: float) -> None:
         state.minute_return += move
     state.slot_return += move
     state.pending = 1
-    state.first_slot = min(state.first_slot, (bar.end_ns - 1) // SLOT_NS)

@@ -20,7 +20,10 @@ _MIDWEEK = (4 * DAY_SLOTS + 2 * HOUR_SLOTS, 4 * DAY_SLOTS + 16 * HOUR_SLOTS)  # 
 # The rest are tuned on minute bars, whose scores change by under 0.01 if any is halved or doubled.
 _DAY_MEMORY, _WEEK_MEMORY = 80.0, 50.0 * HOUR_SLOTS  # In observations of one slot, and of one hour's slots.
 _RECENT_KEPT = 0.8  # Each day, of the sums that give the recent level.
-_OWN_LEVEL, _RECENT_UNITS = 0.7, 30.0  # The power of a day's own level in its divisor; the recent one's weight.
+_OWN_LEVEL, _RECENT_UNITS = (
+    0.7,
+    30.0,
+)  # The power of a day's own level in its divisor; the recent one's weight.
 _LARGEST = 30.0  # A slot counts for at most this many times its usual variance.
 _DAY_REACH, _DAY_PRIOR = 6, 8.0  # The slots on each side that a slot is drawn towards; their weight, in days.
 _WEEK_REACH, _WEEK_PRIOR = 4, 25.0 * HOUR_SLOTS  # The same for an hour of the week, in hours and in slots.
@@ -59,7 +62,9 @@ def derive(state: Record) -> None:
     mean = total / mass if total > 0 else 1.0
     for i in range(WEEK_HOURS):
         near = _around(state.week_sums, state.week_counts, i, _WEEK_REACH, mean, _FLAT_WEEK_PRIOR)
-        plan.weekly[i] = (state.week_sums[i] + _WEEK_PRIOR * near) / (state.week_counts[i] + _WEEK_PRIOR) / mean
+        plan.weekly[i] = (
+            (state.week_sums[i] + _WEEK_PRIOR * near) / (state.week_counts[i] + _WEEK_PRIOR) / mean
+        )
     plan.has_pattern = 1
     plan.knows_hours |= known
 

@@ -59,7 +59,11 @@ def plan_events(state: Record, scheduled: Records, first: int, count: int) -> No
         if 0 <= given.at_ns // DAY_NS - plan.first_day < PLANNED_DAYS and plan.event_count < MOST_EVENTS:
             event = plan.events[plan.event_count]
             plan.event_count += 1
-            event.at_ns, event.variance, event.prior = _first_reaction_ns(plan, given.at_ns), given.variance, 0
+            event.at_ns, event.variance, event.prior = (
+                _first_reaction_ns(plan, given.at_ns),
+                given.variance,
+                0,
+            )
             event.name = -1 if given.variance >= 0 else _place_of(state, given.name)
     _refresh_effects(state)
 
@@ -93,7 +97,9 @@ def learn_effects(state: Record, next_slot: int) -> None:
                 if not learning:
                     total += expected
                 elif event.name >= 0 and total > 0:
-                    count = state.effect_counts[event.name] = min(state.effect_counts[event.name] + 1, _MEMORY)
+                    count = state.effect_counts[event.name] = min(
+                        state.effect_counts[event.name] + 1, _MEMORY
+                    )
                     seen = state.event_excess * expected / total
                     state.effects[event.name] += (seen - state.effects[event.name]) / count
     state.event_slot = 0

@@ -3,7 +3,7 @@
 import math
 
 from tickvol_kernels.live.forecast.horizons import ROWS
-from tickvol_kernels.live.local_time import DAY_NS, DAY_SLOTS, SLOT_NS, SLOT_SECONDS
+from tickvol_kernels.live.local_time import DAY_NS, DAY_SLOTS, PLANNED_DAYS, SLOT_NS, SLOT_SECONDS, day_of
 from tickvol_kernels.live.records import FLOAT, HORIZON_COUNT, INT, SECOND, Record, Records, Table, layout
 from tickvol_kernels.live.week import hours, levels, observing, pattern, scheduled, tails
 from tickvol_kernels.live.week.answer import (
@@ -30,12 +30,16 @@ MARKING = layout(
 _FIGURE_COUNT = len(FIGURES)
 _MONTHS_A_YEAR = 365 / 30  # Derived.
 _USUAL_MEMORY = 6_000.0  # Chosen, in open slots.
-_OVERRUN_FACTOR = 2  # Chosen: trading outside the usual hours is presumed to last this many times as long again.
+_OVERRUN_FACTOR = (
+    2  # Chosen: trading outside the usual hours is presumed to last this many times as long again.
+)
 _LONGEST_OVERRUN_NS = 6 * HOUR_NS  # Chosen.
 
 
 @lean_kernel
-def _plan(state: Record, option: Record, timetables: Records, events: Records, today: int, afresh: bool) -> None:
+def _plan(
+    state: Record, option: Record, timetables: Records, events: Records, today: int, afresh: bool
+) -> None:
     state.plan.has_calendar = option.has_calendar
     hours.plan_days(state.plan, timetables, option.timetable or state.rule, today, state.shift, afresh)
     hours.total_days(state.plan)
@@ -52,9 +56,11 @@ def replan(states: Records, row: int, options: Records, timetables: Records, eve
 
 
 @lean_kernel
-def plan_for_day(plans: Records, timetables: Records, row: int, day: int, shift: int) -> None:
+def plan_for_day(plans: Records, timetables: Records, row: int, day: int) -> None:
     """Plans a stored forecast's days around a later or earlier one."""
-    hours.plan_days(plans[0], timetables, row, day, shift, True)
+    today = plans[0].first_day + PAST_DAYS
+    change = day_of(timetables, row, day).summer - day_of(timetables, row, today).summer
+    hours.plan_days(plans[0], timetables, row, day, plans[0].days[today % PLANNED_DAYS].shift + change, True)
     hours.total_days(plans[0])
 
 
@@ -76,7 +82,8 @@ def _begin(state: Record, slot: int) -> None:
 def _learn(state: Record, bar: Record) -> bool:
     """Adds a bar's returns, and tells whether an observation ended."""
     last, previous = (bar.end_ns - 1) // SLOT_NS, (state.now.end_ns - 1) // SLOT_NS
-    ended = bool(state.pending and last > previous)
+    last = max(last, state.first_slot)  # Several bars of tick time can end at one moment.
+    ended = bool(state.pending and last > previous >= state.first_slot)
     if ended:
         observing.finish_observation(state, previous, bar.noise)
     tails.settle(state, bar.end_ns - 1)
@@ -89,7 +96,7 @@ def _learn(state: Record, bar: Record) -> bool:
         observing.add_closure(state, (state.now.end_ns + closed_ns) // SLOT_NS, gap)
         move, ended, state.unusual_since_ns = move - gap, True, 0
     observing.add_return(state, bar, move)
-    if bar.end_ns % SLOT_NS == 0 and bar.last_trade_ns < bar.end_ns + (bar.end_ns > bar.start_ns + SECOND):
+    if bar.end_ns == (last + 1) * SLOT_NS:
         observing.finish_observation(state, last, bar.noise)
         ended = True
     tails.settle(state, bar.end_ns)
@@ -201,7 +208,9 @@ def run(
         bar, result = bars[i], results[i]
         state, option = states[bar.instrument], options[bar.instrument]
         known_ns = max(bar.end_ns, bar.last_trade_ns + 1)
-        if markings[0].every_ns and not mark_until(states, options, bar.instrument, known_ns, markings, marks):
+        if markings[0].every_ns and not mark_until(
+            states, options, bar.instrument, known_ns, markings, marks
+        ):
             return i
         observed = _advance(state, option, timetables, events, bar, result)
         now = state.now

@@ -43,9 +43,14 @@ def _calibration(own: Record) -> dict[str, Any]:
     learnt = state["effect_counts"] > 0
     week = {
         "slots": state["observations"],
-        "vols": [math.sqrt(levels.memory(state, i) * SECONDS_PER_YEAR / SLOT_SECONDS) for i in range(len(HALF_LIVES))],
+        "vols": [
+            math.sqrt(levels.memory(state, i) * SECONDS_PER_YEAR / SLOT_SECONDS)
+            for i in range(len(HALF_LIVES))
+        ],
         "scale": levels.scale(state),
-        "usual_vol": math.sqrt(math.exp(state["log_usual"]) * SECONDS_PER_YEAR) if state["usual_count"] else 0.0,
+        "usual_vol": math.sqrt(math.exp(state["log_usual"]) * SECONDS_PER_YEAR)
+        if state["usual_count"]
+        else 0.0,
         "gaps": state["now"]["gaps"],
         "gap_counts": state["gap_counts"],
         "tails": state["now"]["tails"],
@@ -98,7 +103,9 @@ def _start_warm(state: Record, start: WarmStart) -> None:
         state[name] = week[name]
     for name in ("week_sums", "week_counts"):
         state[name] = np.roll(week[name], _MONDAY // HOUR_SLOTS)
-    events = zip(range(MOST_NAMES), week["event_names"], week["event_moves"], week["event_counts"], strict=False)
+    events = zip(
+        range(MOST_NAMES), week["event_names"], week["event_moves"], week["event_counts"], strict=False
+    )
     for i, name, move, count in events:
         state["names"][i], state["effects"][i], state["effect_counts"][i] = name, move**2, count
     pattern.derive(state)

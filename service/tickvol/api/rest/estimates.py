@@ -6,9 +6,25 @@ from tickvol.api import schemas
 from tickvol.api.context import Context
 from tickvol.api.replies import Refusal, answer
 from tickvol.api.rest.readings import Readings
+from tickvol.api.rest.series import read_time
 from tickvol.api.schemas import answers
-from tickvol.core.instruments import parse_horizon
+from tickvol.core.spans import SECOND, Horizon
 from tickvol.messages import Estimate, Forecast
+
+_MOST_LEVELS = 16  # Chosen.
+_LEVEL_RANGE = (0.5, 0.999_99)  # Chosen.
+_LATEST_START_NS = 7_258_118_400 * SECOND  # Chosen: the year 2200, so that any horizon's end can be written.
+
+
+def _levels(text: str | None) -> list[float]:
+    try:
+        levels = [float(part) for part in text.split(",")] if text else []
+        if len(levels) <= _MOST_LEVELS and all(_LEVEL_RANGE[0] < each <= _LEVEL_RANGE[1] for each in levels):
+            return levels
+    except ValueError:
+        pass
+    low, high = _LEVEL_RANGE
+    raise Refusal(422, f"levels: write up to {_MOST_LEVELS} numbers above {low} and up to {high}, like 0.975")
 
 
 def routes(context: Context) -> APIRouter:
@@ -27,14 +43,23 @@ def routes(context: Context) -> APIRouter:
         return Response(await readings.estimate(symbol), media_type="application/json")
 
     @router.get("/forecast/{symbol:path}", responses=answers(Forecast))
-    async def forecast(symbol: str, horizon: str | None = None) -> Response:
-        """`horizon` is a span such as `5m`, up to `1d`; by default, the next step."""
+    async def forecast(
+        symbol: str, horizon: str | None = None, start: str | None = None, levels: str | None = None
+    ) -> Response:
+        """`horizon` is a span up to `30d`, or `1td` to `20td` in trading days; by default, the next step.
+
+        `start` is a time; by default, now on a live feed, or else the last estimate's. `levels`, such as
+        `0.975,0.999`, adds keys to the risk figures.
+        """
+        from_ns, more_levels = read_time("start", start), _levels(levels)
+        if from_ns is not None and from_ns > _LATEST_START_NS:
+            raise Refusal(422, "start: it must be before 2200")
         try:
-            horizon_ns = None if horizon is None else parse_horizon(horizon)
+            reach = None if horizon is None else Horizon.parse(horizon)
         except ValueError as error:
             raise Refusal(422, f"horizon: {error}") from None
         if not context.compiled.is_set():
             raise Refusal(503, "the kernels are still compiling")
-        return answer(await readings.forecast(symbol, horizon_ns))
+        return answer(await readings.forecast(symbol, reach, from_ns, more_levels))
 
     return router

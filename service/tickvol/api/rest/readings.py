@@ -2,7 +2,10 @@
 with several API processes, a cache could give an answer older than one that the client already has.
 """
 
+import asyncio
+import math
 import re
+import time
 from collections.abc import Sequence
 from typing import Any
 
@@ -13,12 +16,14 @@ from tickvol.api.feed.interest import Interest
 from tickvol.api.pacing import read_in_slices, slices
 from tickvol.api.replies import Refusal, json_text
 from tickvol.core.calendars import SECONDS_PER_YEAR
-from tickvol.core.spans import SECOND
+from tickvol.core.spans import SECOND, Horizon
 from tickvol.errors import TickvolError
 from tickvol.messages import Estimate, Forecast, InstrumentReport, StepForecast
 from tickvol.store import Message
 
 _STATUS = re.compile(r',"status":"[a-z]+"')  # Inside a string, these quotes would be escaped.
+_NEAR_NS = 86_400 * SECOND  # Derived: a stored forecast always has its days planned for a start this near.
+_LONGEST_DELAY_SECONDS = 3_600.0  # Chosen: a feed further behind is a recording played at its own pace.
 
 
 def unknown(symbol: str) -> Refusal:
@@ -59,27 +64,45 @@ class Readings:
         texts = {symbol: self._with_status(message) for symbol, message in current.items()}
         return {name: texts.get(name) or self._no_estimate_yet(name, reports.get(name)) for name in symbols}
 
-    async def forecast(self, symbol: str, horizon_ns: int | None) -> Forecast | dict[str, Any]:
+    async def forecast(
+        self, symbol: str, horizon: Horizon | None, from_ns: int | None = None, levels: Sequence[float] = ()
+    ) -> Forecast | dict[str, Any]:
         """Forecasts over a horizon, by default the next step. Its numbers are null until there is one."""
-        from tickvol.engine import forecast  # Loads numba, which must not hold up the first health check.
+        from tickvol.engine import forecasts  # Loads numba, which must not hold up the first health check.
 
         await self._monitor.refresh()
         outlook = await self._store.forecast_state(symbol)
-        if outlook is not None and (horizon_ns := horizon_ns or await self._next_step_ns(symbol)):
-            result = forecast(outlook, symbol, horizon_ns)
+        if outlook is not None and (reach := horizon or await self._next_step_ns(symbol)):
+            last_ns = forecasts.ForecastState.read(outlook, symbol).ts_ns
+            from_ns = self._default_start_ns(symbol, last_ns) if from_ns is None else from_ns
+            asked = (outlook, symbol, reach, from_ns, levels)
+            try:
+                if abs(from_ns - last_ns) < _NEAR_NS:
+                    result = forecasts.forecast(*asked)
+                else:  # It may have to load a calendar.
+                    result = await asyncio.to_thread(forecasts.forecast, *asked)
+            except ValueError as error:
+                raise Refusal(422, f"start: {error}") from None
             result.status = self._monitor.silent.get(symbol, result.status)
             return result
         report = await self.report(symbol)
-        levels = {"0.95": None, "0.99": None}
+        risks = dict.fromkeys(map(repr, sorted({*forecasts.LEVELS, *levels})))
         return (
             dict.fromkeys(Forecast.__struct_fields__)
             | self._warming(symbol, report)
             | {
-                "seconds": horizon_ns and horizon_ns / SECOND,
-                "value_at_risk": levels,
-                "expected_shortfall": levels,
+                "seconds": horizon.span_ns / SECOND if horizon and horizon.span_ns else None,
+                "value_at_risk": risks,
+                "expected_shortfall": risks,
             }
         )
+
+    def _default_start_ns(self, symbol: str, last_ns: int) -> int:
+        """Now, if the feed keeps pace with the wall clock and is no recording. Otherwise the last estimate."""
+        seen = self._monitor.activity.get(symbol)
+        if seen is None or math.isnan(seen.delay_seconds) or seen.delay_seconds > _LONGEST_DELAY_SECONDS:
+            return last_ns
+        return max(time.time_ns(), last_ns)
 
     async def report(self, symbol: str) -> InstrumentReport:
         if (report := (await self._store.reports([symbol])).get(symbol)) is None:

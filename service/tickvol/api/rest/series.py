@@ -33,7 +33,7 @@ class Range(NamedTuple):
     to_ns: int | None
 
 
-def _time(name: str, text: str | None) -> int | None:
+def read_time(name: str, text: str | None) -> int | None:
     if text is None:
         return None
     try:
@@ -49,7 +49,7 @@ async def time_range(
     start: Annotated[str | None, Query(alias="from")] = None, to: str | None = None
 ) -> Range:
     """Reads `from` and `to`, which are written as a tick's `ts` is."""
-    from_ns, to_ns = _time("from", start), _time("to", to)
+    from_ns, to_ns = read_time("from", start), read_time("to", to)
     if from_ns is not None and to_ns is not None and from_ns > to_ns:
         raise Refusal(422, "from is after to")
     return Range(from_ns, to_ns)

@@ -13,7 +13,10 @@ from tickvol.engine import STATUSES
 from tickvol.errors import TickvolError
 from tickvol.sources.files import Span
 from tickvol_kernels.live.marks import first_mark_ns
+from tickvol_kernels.live.week.answer import FIGURES
 
+FROM_A_MARK = -1
+"""The status of a row that is no estimate, but the forecast from its mark and those up to the next such row."""
 WINDOW_ROWS = 2**17
 _MOST_ROWS = 50_000_000
 _MOST_ROWS_A_TICK = 100
@@ -46,7 +49,7 @@ class Marks:
         return kept
 
     def fill(self, empty: pl.DataFrame, assigned: Iterable[pl.DataFrame]) -> Iterator[pl.DataFrame]:
-        """A row for every mark, from assigned estimates in time order. No two frames may share a time."""
+        """A row for every mark, from estimates and forecasts in time order. No two frames may share a time."""
         latest, start = empty, 0
         for frame in chain(assigned, [empty]):
             end = frame["ts_ns"][-1] // self._every_ns if len(frame) else int(self._last.max())
@@ -57,7 +60,8 @@ class Marks:
                 count = frame["ts_ns"].search_sorted(stop * self._every_ns, "right")
                 known, frame = pl.concat([latest, frame[:count]]), frame[count:]
                 yield self._window(start, stop, known)
-                latest, start = known.unique("symbol", keep="last", maintain_order=True), stop + 1
+                kinds = pl.struct("symbol", is_estimate=pl.col("status") != FROM_A_MARK)
+                latest, start = known.filter(kinds.is_last_distinct()), stop + 1
 
     def _window(self, start: int, stop: int, known: pl.DataFrame) -> pl.DataFrame:
         firsts = np.maximum(self._first, start)
@@ -65,9 +69,14 @@ class Marks:
         symbols = np.repeat(np.arange(len(counts), dtype=np.int32), counts)
         marks = np.arange(len(symbols)) + np.repeat(firsts - (np.cumsum(counts) - counts), counts)
         stamps = marks * self._every_ns
-        rows = pl.DataFrame({"ts_ns": stamps, "symbol": symbols}).join_asof(
-            known, on="ts_ns", by="symbol", check_sortedness=False
+        rows, is_estimate = (
+            pl.DataFrame({"ts_ns": stamps, "symbol": symbols}),
+            pl.col("status") != FROM_A_MARK,
         )
+        estimates = known.filter(is_estimate).drop(FIGURES)
+        for part in (estimates, known.filter(~is_estimate).select("ts_ns", "symbol", *FIGURES)):
+            rows = rows.join_asof(part, on="ts_ns", by="symbol", check_sortedness=False)
+        rows = rows.select(known.columns)
         statuses = rows["status"].fill_null(STATUSES.index("warming")).to_numpy(writable=True)
         for calendar in filter(None, set(self._calendars)):  # The market may have shut since the estimate.
             follows = np.array([each == calendar for each in self._calendars])[symbols]

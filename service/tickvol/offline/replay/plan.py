@@ -6,8 +6,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Self, TypeVar
 
-from tickvol.core.instruments import Clock, InstrumentTable, parse_horizon
-from tickvol.core.spans import parse_span
+from tickvol.core.instruments import Clock, InstrumentTable
+from tickvol.core.spans import Horizon, parse_span
 from tickvol.errors import TickvolError
 from tickvol.settings import Settings
 
@@ -26,7 +26,7 @@ def _parsed(option: str, parse: Callable[[str], Parsed], text: str | None) -> Pa
 class Plan:
     instruments: InstrumentTable
     every_ns: int | None = None
-    horizon_ns: int | None = None
+    horizon: Horizon | None = None
     max_instruments: int = _MAX_INSTRUMENTS
 
     @classmethod
@@ -51,7 +51,7 @@ class Plan:
         return cls(
             InstrumentTable(tables, **overrides),
             _parsed("every", parse_span, every),
-            _parsed("horizon", parse_horizon, horizon),
+            _parsed("horizon", Horizon.parse, horizon),
             max_instruments or limit,
         )
 
@@ -60,5 +60,5 @@ class Plan:
         if count > self.max_instruments:
             raise TickvolError(
                 f"the ticks have {count:,} symbols, past the limit of {self.max_instruments:,} instruments: "
-                "check the symbol column, or raise --max-instruments (max_instruments), at about 40 kB each"
+                "check the symbol column, or raise --max-instruments (max_instruments), at about 50 kB each"
             )

@@ -8,9 +8,10 @@ import polars as pl
 
 from tickvol.core.spool import Records, Spool
 from tickvol.engine import STATUSES, Engine, Output, warm_up
-from tickvol.offline.replay.marks import Marks
+from tickvol.offline.replay.marks import FROM_A_MARK, Marks
 from tickvol.offline.replay.plan import Plan
 from tickvol.sources.files import Ticks
+from tickvol_kernels.live.week.answer import FIGURES
 
 # The fixed columns come first, in the order in which they are written.
 ROW = np.dtype(
@@ -27,6 +28,7 @@ ROW = np.dtype(
         ("log_return", "<f8"),
         ("last_trade_ts_ns", "<i8"),
         ("seq", "<i8"),
+        *[(name, "<f8") for name in ("vol_30d", "usual_vol", "open_seconds")],
     ]
 )
 
@@ -53,7 +55,7 @@ class Replay:
             spans = [ticks.spans[symbol] for symbol in self.symbols]
             self._marks = Marks(plan.every_ns, spans, [each.calendar for each in settings])
         warm_up({id(each): each for each in settings}.values())
-        self.engine = Engine(plan.instruments, plan.horizon_ns, epoch="replay")
+        self.engine = Engine(plan.instruments, plan.horizon, epoch="replay", every_ns=plan.every_ns)
 
     def steps(self) -> Iterator[tuple[Output, int]]:
         """The engine's output for each batch, with the batch's length."""
@@ -71,6 +73,15 @@ class Replay:
         rows["symbol"] = np.array([self._numbers[symbol] for symbol in output.symbols], int)[rows["symbol"]]
         return rows
 
+    def _mark_rows(self, symbols: list[str], marks: Records) -> Records:
+        """Forecasts from marks, as rows that have nothing else."""
+        rows = np.zeros(len(marks), ROW)
+        rows["ts_ns"], rows["status"] = marks["ts_ns"], FROM_A_MARK
+        rows["symbol"] = np.array([self._numbers[symbol] for symbol in symbols], int)[marks["instrument"]]
+        for column, name in enumerate(FIGURES):
+            rows[name] = marks["figures"][:, column]
+        return rows
+
     def frames(self, watch: Watcher | None = None) -> Iterator[pl.DataFrame]:
         """Runs the engine to the end, then gives the rows, ordered by time and symbol. The first is empty."""
         with closing(Spool(ROW)) as spool:
@@ -80,6 +91,12 @@ class Replay:
                 if watch:
                     watch(output, rows, ticks)
                 spool.add(self._marks.assign(rows) if self._marks else rows)
+                if self._marks:
+                    spool.add(self._mark_rows(*output.from_marks()))
+            for symbol in self.symbols if self._marks else ():
+                for marks in self.engine.mark_until(symbol, self._ticks.spans[symbol].last_ns + 1):
+                    marks["instrument"] = 0
+                    spool.add(self._mark_rows([symbol], marks))
             spool.end_source()
             empty = _frame(np.empty(0, ROW))
             yield self._named(empty)

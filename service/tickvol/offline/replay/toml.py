@@ -3,6 +3,7 @@
 import json
 import re
 from collections.abc import Iterator, Mapping
+from datetime import datetime
 from typing import Any
 
 
@@ -11,7 +12,13 @@ def _key(name: str) -> str:
 
 
 def _value(value: Any) -> str:
-    """Numbers, printable text and lists are spelt in TOML as in JSON."""
+    """Numbers and printable text are spelt in TOML as in JSON."""
+    if isinstance(value, datetime):
+        return value.isoformat()
+    if isinstance(value, Mapping):
+        return f"{{{', '.join(f'{_key(name)} = {_value(each)}' for name, each in value.items())}}}"
+    if isinstance(value, list | tuple):
+        return f"[{', '.join(map(_value, value))}]"
     return json.dumps(value, ensure_ascii=False, allow_nan=False)
 
 

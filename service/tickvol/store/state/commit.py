@@ -104,6 +104,7 @@ class Commit:
         keys = self._keys
         for key in (keys.instruments, keys.snapshots, keys.forecast_states, keys.reports, keys.faults):
             self._set(key, symbol, None)
+        self.forecast_state(keys.plan_field(symbol), None)
 
     def instrument(self, symbol: str, record: Instrument) -> None:
         self._set(self._keys.instruments, symbol, formats.INSTRUMENT.encode(record))
@@ -117,6 +118,9 @@ class Commit:
             symbol,
             forecast_state and formats.FORECAST_STATE.encode(forecast_state),
         )
+
+    def forecast_plan(self, symbol: str, plan: bytes) -> None:
+        self.forecast_state(self._keys.plan_field(symbol), plan)
 
     def report(self, report: InstrumentReport) -> None:
         self._set(self._keys.reports, report.symbol, formats.REPORT.encode(report))

@@ -59,8 +59,12 @@ class Reader:
 
     async def forecast_state(self, symbol: str) -> bytes | None:
         keys = self._home(symbol)
-        data = await self._client.call(keys.slot, "HGET", keys.forecast_states, symbol)
-        return None if data is None else formats.FORECAST_STATE.decode(data, symbol)
+        parts = await self._client.call(
+            keys.slot, "HMGET", keys.forecast_states, symbol, keys.plan_field(symbol)
+        )
+        if parts[0] is None:
+            return None
+        return b"".join(formats.FORECAST_STATE.decode(part, symbol) for part in parts if part is not None)
 
     async def fault(self, symbol: str) -> str | None:
         keys = self._home(symbol)
