@@ -76,7 +76,7 @@ def _plan(state: Record, timetables: Records, row: int, first: int, today: int) 
 
 @lean_kernel
 def _shift(state: Record) -> int:
-    return state.frame + state.summer[state.day % PLANNED_DAYS]
+    return int(state.frame + state.summer[state.day % PLANNED_DAYS])
 
 
 @lean_kernel
@@ -101,13 +101,14 @@ def change_zone(states: Records, row: int, options: Records, timetables: Records
 def _matches(state: Record, slot: int) -> float:
     count = _STRAY_MATCHES
     for i in range(min(state.reopenings, _REOPENINGS)):
-        count += (state.reopened[i] - slot + _SAME_TIME_SLOTS) % DAY_SLOTS <= 2 * _SAME_TIME_SLOTS
+        if (state.reopened[i] - slot + _SAME_TIME_SLOTS) % DAY_SLOTS <= 2 * _SAME_TIME_SLOTS:
+            count += 1
     return count
 
 
 @lean_kernel
 def _recent_change(timetables: Records, rule: int, day: int) -> int:
-    return day_of(timetables, rule, day).summer - day_of(timetables, rule, day - _TRIAL_DAYS).summer
+    return int(day_of(timetables, rule, day).summer - day_of(timetables, rule, day - _TRIAL_DAYS).summer)
 
 
 @lean_kernel
@@ -116,7 +117,8 @@ def _weigh_rules(state: Record, timetables: Records, slot: int) -> None:
     local, own = slot + _shift(state), _recent_change(timetables, state.rule, state.day)
     best, best_lag = state.rule, 0
     for rule in range(_RULE_COUNT):
-        if lag := _recent_change(timetables, rule, state.day) - own:
+        lag = _recent_change(timetables, rule, state.day) - own
+        if lag:
             odds = math.log(_matches(state, local + lag) / _matches(state, local))
             state.evidence[rule] = max(state.evidence[rule] + odds, _LEAST_EVIDENCE)
             if state.evidence[rule] > max(state.evidence[best], _ENOUGH_EVIDENCE):

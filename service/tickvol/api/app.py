@@ -12,7 +12,7 @@ from starlette.middleware.cors import CORSMiddleware
 from starlette.requests import ClientDisconnect
 from starlette.types import ASGIApp, Receive, Scope, Send
 
-from tickvol.api import metrics, schemas
+from tickvol.api import ignored, metrics, schemas
 from tickvol.api.access import Access
 from tickvol.api.context import Context
 from tickvol.api.feed.sessions import serve_feed
@@ -78,7 +78,13 @@ class Application:
         self._routes = self._build_routes(routers)
         self._entry: ASGIApp = self._dispatch
         if self._access.origins:
-            self._entry = CORSMiddleware(self._dispatch, self._access.origins, ["*"], ["Authorization"])
+            self._entry = CORSMiddleware(
+                self._dispatch,
+                self._access.origins,
+                ["*"],
+                ["Authorization"],
+                expose_headers=[ignored.HEADER],
+            )
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         await self._entry(scope, receive, send)
@@ -113,7 +119,7 @@ class Application:
             elif path in self._sockets:
                 raise Refusal(426, "this is a websocket: a proxy in between must pass the Upgrade header on")
             else:
-                await self._routes(scope, receive, send)
+                await self._routes(scope, receive, ignored.naming_ignored(scope, send))
         except (Refusal, StoreError, StateError) as error:
             refusal = _refusal(error)
             if refusal.status in (401, 403):

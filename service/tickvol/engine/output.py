@@ -133,7 +133,8 @@ class Output:
             estimate = Estimate(
                 instrument.symbol, instrument.epoch, seq, ts_ns, status, last_trade_ns, price, log_return,
                 vol, vol_lo, vol_hi, year, next_step, filters, warming, None, None,
-                month_vol if month_vol > 0 else None, math.sqrt(usual_rate * year) if usual_rate > 0 else None,
+                month_vol if month_vol > 0 else None,
+                math.sqrt(usual_rate * year) if usual_rate > 0 else None,
             )  # fmt: skip
             if settings.horizons:
                 asked = map(_asked, chunk.weekly.asked[i].tolist())
@@ -173,7 +174,7 @@ class Output:
         } | {name: results[name] for name in ("seq", "price", "log_return", "spread")}
 
     def from_marks(self) -> tuple[list[str], Array]:
-        """The forecasts made from an engine's marks, as MARK records whose `instrument` indexes the symbols."""
+        """The forecasts from marks, as MARK records whose `instrument` indexes the symbols."""
         parts = (part for chunk in self._chunks for part in chunk.weekly.from_marks)
         marks = np.concatenate([np.empty(0, MARK), *parts])
         rows, marks["instrument"] = np.unique(marks["instrument"], return_inverse=True)

@@ -1,4 +1,4 @@
-"""Turns instruments' zones, calendars, scheduled events and horizons into the arrays that the kernels read."""
+"""Turns instruments' zones, calendars, scheduled events and horizons into arrays for the kernels."""
 
 import math
 import threading

@@ -72,7 +72,7 @@ class PartitionKeys:
 
     @staticmethod
     def plan_field(symbol: str) -> str:
-        """Where the bulky part of a symbol's forecast state lies in `forecast_states`. No symbol has a comma."""
+        """The field of `forecast_states` that has a symbol's plan. No symbol has a comma."""
         return f"{symbol},plan"
 
     def history(self, symbol: str) -> str:

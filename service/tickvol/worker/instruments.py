@@ -309,7 +309,7 @@ class Instruments:
 
     def _publish(self) -> int:
         """Adds the kept messages and forecast states to the commit. Returns the work to replay them."""
-        commit, counts, total, events = self.commit, self.commit.counts, 0, 0
+        counts, total, events = self.commit.counts, 0, 0
         for symbol, messages in self.messages.items():
             self._announce(symbol, messages)
             total += len(messages)

@@ -1,7 +1,7 @@
 """A forecast for any horizon from any time, from the `NOW` and `PLAN` records alone.
 
-The first quarter of an hour of unbroken trading is the forecast stage's. The rest of the first hour blends the
-two stages, and all beyond it is this one's. Each part only adds, so variance never falls with the horizon.
+The first quarter of an hour of unbroken trading is the forecast stage's. The rest of the first hour blends
+the two stages, and all beyond is this one's. Each part only adds, so variance never falls with the horizon.
 """
 
 import math
@@ -72,8 +72,8 @@ def integrate(
         slot, ahead = (from_ns // DAY_NS - 1) * DAY_SLOTS, REACHES[LEVELS - 2]
     variance = gaps = seconds = 0.0
     level, was_open = 0, hours.is_open(plan, slot - 1)
-    while (start_ns := slot * SLOT_NS) < to_ns:
-        is_midnight = slot % DAY_SLOTS == 0
+    while slot * SLOT_NS < to_ns:
+        start_ns, is_midnight = slot * SLOT_NS, slot % DAY_SLOTS == 0
         while level < (LEVELS if is_midnight else DAYS_AHEAD) - 1 and ahead >= REACHES[level]:
             level += 1
         gap_level = levels[max(level, DAYS_AHEAD)]

@@ -101,7 +101,7 @@ def shut_before(plan: Record, slot: int) -> int:
 def closure_kind(slots: int) -> tuple[int, float]:
     """The kind of a closure this long, and how many of that kind it is worth."""
     if slots <= _LONGEST_NIGHT:
-        return (BREAK if slots <= _LONGEST_BREAK else NIGHT), float(slots >= CLOSURE_SLOTS)
+        return (BREAK if slots <= _LONGEST_BREAK else NIGHT), 1.0 if slots >= CLOSURE_SLOTS else 0.0
     return WEEKEND, math.sqrt(max(min(slots, _LONGEST_CLOSURE) / _USUAL_WEEKEND, 1.0))
 
 

@@ -60,7 +60,8 @@ def add(state: Record, variance: float, move: float, noise: float, usual: float,
     """Adds an observation: its measured variance, its return, the noise in that, and its units."""
     steps = min(slots, _MOST_STEPS)
     share = steps / slots
-    if (expected := max(state.now.levels[0], memory(state, 1)) * max(usual, 1.0)) > 0:
+    expected = max(state.now.levels[0], memory(state, 1)) * max(usual, 1.0)
+    if expected > 0:
         variance = min(variance, _LARGEST * expected)
         most = min(_LARGEST * expected, max(_LARGEST_SHARE * state.squares / share, _LARGEST_GAP * expected))
         move = clamp(move, -math.sqrt(most), math.sqrt(most))
@@ -97,7 +98,8 @@ def usual_gap(now: Record, slots: int) -> float:
 @lean_kernel
 def learn_gap(state: Record, square: float, slots: int) -> None:
     """Learns from the squared return across a closure."""
-    if (usual := usual_gap(state.now, slots)) > 0:
+    usual = usual_gap(state.now, slots)
+    if usual > 0:
         kind, _ = closure_kind(slots)
         state.gap_counts[kind] = min(state.gap_counts[kind] + 1, _GAP_MEMORY)
         surprise = min(square / usual, _LARGEST_GAP) - 1

@@ -69,7 +69,8 @@ def finish_observation(state: Record, last: int, noise: float) -> None:
     for slot in range(first, last + 1):
         usual += hours.units(plan, slot) * (is_outside or _counts(plan, slot))
 
-    if reacting := scheduled.is_reacting(state, first - CLOSURE_SLOTS * (state.gap_squares > 0), last):
+    reacting = scheduled.is_reacting(state, first - CLOSURE_SLOTS * (state.gap_squares > 0), last)
+    if reacting:
         expected = usual * state.now.levels[0]
         state.event_excess += square - expected
         variance, square = min(variance, expected), min(square, expected)
@@ -77,7 +78,8 @@ def finish_observation(state: Record, last: int, noise: float) -> None:
     state.gap_squares += square * is_outside
     levels.add(state, variance, move, noise, usual, slots or last + 1 - first)
     for slot in range(max(first, last - _LONGEST_SLOTS), last + 1):
-        if counts := _counts(plan, slot):
+        counts = _counts(plan, slot)
+        if counts:
             _reopen(state, slot, reacting)
         if counts or is_outside:
             _record(state, slot, math.sqrt(variance * hours.units(plan, slot) / usual))

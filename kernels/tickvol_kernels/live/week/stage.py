@@ -90,7 +90,8 @@ def _learn(state: Record, bar: Record) -> bool:
     move = bar.change + bar.closed_return
     move = move if math.isfinite(move) else 0.0
     state.path += move
-    if closed_ns := observing.closure_before(state, bar):
+    closed_ns = observing.closure_before(state, bar)
+    if closed_ns:
         # A bar of one trade has only the move across the closure.
         gap = bar.closed_return if bar.closed_seconds > 0 and move else move
         observing.add_closure(state, (state.now.end_ns + closed_ns) // SLOT_NS, gap)

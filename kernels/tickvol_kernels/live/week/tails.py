@@ -39,7 +39,8 @@ def settle(state: Record, end_ns: int) -> None:
     for anchor in range(ANCHORS):
         if 0 < state.due_ns[anchor] <= end_ns:
             state.due_ns[anchor] = 0
-            if move := state.path - state.made_path[anchor]:
+            move = state.path - state.made_path[anchor]
+            if move:
                 _learn(state, anchor, move / math.sqrt(state.made_variance[anchor]))
 
 

@@ -98,7 +98,7 @@ class Readings:
         )
 
     def _default_start_ns(self, symbol: str, last_ns: int) -> int:
-        """Now, if the feed keeps pace with the wall clock and is no recording. Otherwise the last estimate."""
+        """Now, if the feed keeps pace with the wall clock and is no recording; else the last estimate."""
         seen = self._monitor.activity.get(symbol)
         if seen is None or math.isnan(seen.delay_seconds) or seen.delay_seconds > _LONGEST_DELAY_SECONDS:
             return last_ns

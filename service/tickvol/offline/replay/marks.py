@@ -16,7 +16,7 @@ from tickvol_kernels.live.marks import first_mark_ns
 from tickvol_kernels.live.week.answer import FIGURES
 
 FROM_A_MARK = -1
-"""The status of a row that is no estimate, but the forecast from its mark and those up to the next such row."""
+"""The status of a row that is no estimate, but the forecast from each mark until the next such row."""
 WINDOW_ROWS = 2**17
 _MOST_ROWS = 50_000_000
 _MOST_ROWS_A_TICK = 100
@@ -49,7 +49,7 @@ class Marks:
         return kept
 
     def fill(self, empty: pl.DataFrame, assigned: Iterable[pl.DataFrame]) -> Iterator[pl.DataFrame]:
-        """A row for every mark, from estimates and forecasts in time order. No two frames may share a time."""
+        """A row for every mark, from estimates and forecasts in time order. No two frames share a time."""
         latest, start = empty, 0
         for frame in chain(assigned, [empty]):
             end = frame["ts_ns"][-1] // self._every_ns if len(frame) else int(self._last.max())
