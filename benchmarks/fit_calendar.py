@@ -4,7 +4,7 @@
 
 Each Parquet file has `ts_ns`, `symbol` and `close` or `price`, and is one group: give related markets in one
 file, or join files with `+`, so that they are left out together. The loss is QLIKE against the sum of squared
-five-minute returns. The forecast stage's share of the first hour is left aside. `--write` replaces the weights.
+five-minute returns. The forecast stage's share of the first hour is left aside. `--write` stores the weights.
 """
 
 import argparse
@@ -87,7 +87,7 @@ def _unpack(vector):
 
 
 def fit(markets):
-    """Minimises the mean over markets and horizons of the loss, each as a share of that with equal weights."""
+    """Minimises the mean loss over markets and horizons, each as a share of that with equal weights."""
     start = np.zeros(LEVELS * (MEMORIES + 4))
     shares = np.concatenate(
         [(_IMPORTANCE / losses(each, *_unpack(start)) / np.bincount(each[0]))[each[0]] for each in markets]

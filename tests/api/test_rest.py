@@ -71,10 +71,30 @@ def test_a_forecast_has_ordered_quantiles_and_losses(live):
     assert live.get("/v1/forecast/LIVE")["seconds"] == 1
 
 
+def test_a_forecast_takes_a_start_and_levels_and_names_what_it_ignores(live):
+    last = live.get("/v1/vol/LIVE")
+    assert (last["vol_30d"], last["usual_vol"]) == (None, None)
+    assert live.get("/v1/forecast/LIVE", horizon="1w")["from_ts_ns"] == last["ts_ns"]
+    start = last["ts_ns"] + 3 * 86_400 * 10**9
+    query = {"horizon": "2td", "start": start, "levels": "0.975,0.999"}
+    reply = live.http.get("/v1/forecast/LIVE", params=query | {"horizn": "1d", "a\nb": ""})
+    forecast = reply.json()
+    assert (forecast["from_ts_ns"], forecast["open_seconds"]) == (start, 2 * 86_400)
+    assert list(forecast["value_at_risk"]) == ["0.95", "0.975", "0.99", "0.999"]
+    assert sorted(losses := list(forecast["expected_shortfall"].values())) == losses
+    assert reply.headers["Tickvol-Ignored"] == "horizn, a%0Ab"
+    assert "Tickvol-Ignored" not in live.http.get("/v1/series/LIVE", params={"from": 0}).headers
+
+
 @pytest.mark.parametrize(
     ("path", "cause"),
     [
-        ("forecast/LIVE?horizon=2d", "limit of 1d"),
+        ("forecast/LIVE?horizon=31d", "limit of 30d"),
+        ("forecast/LIVE?horizon=21td", "1td to 20td"),
+        ("forecast/LIVE?start=soon", "not a time"),
+        ("forecast/LIVE?start=2261-01-01T00:00:00Z", "before 2200"),
+        ("forecast/LIVE?levels=99", "levels"),
+        ("forecast/LIVE?levels=nan", "levels"),
         ("forecast/LIVE?horizon=soon", "not a span"),
         ("forecast/LIVE?horizon=0s", "longer than zero"),
         ("history/LIVE?after=-1", "after"),

@@ -50,9 +50,7 @@ def command(
         if "season" not in learnt["start"]:
             say(f"{symbol} has under three hours of history, so it starts with no time-of-day pattern")
         elif "?" in learnt["start"].get("week", {}).get("day_hours", "?") and not chosen.get("calendar"):
-            say(
-                f"{symbol}'s history lacks some times of day, so its vol_30d waits for them, or for a calendar"
-            )
+            say(f"{symbol} lacks some times of day, so its vol_30d will wait for them or for a calendar")
         lines += [
             f"# Learnt from {report.ticks:,} ticks.",
             *table_lines(("instruments", symbol), chosen | learnt),

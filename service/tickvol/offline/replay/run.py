@@ -28,7 +28,7 @@ ROW = np.dtype(
         ("log_return", "<f8"),
         ("last_trade_ts_ns", "<i8"),
         ("seq", "<i8"),
-        *[(name, "<f8") for name in ("vol_30d", "usual_vol", "open_seconds")],
+        *[(name, "<f8") for name in ("vol_30d", "usual_vol", "open_seconds", "spread")],
     ]
 )
 
