@@ -26,8 +26,11 @@ from tickvol_kernels.numerics.jit import kernel
 
 _HORIZONS = {"1h": 12, "4h": 48, "1d": 288, "7d": 2_016, "21d": 6_048}  # In slots.
 _IMPORTANCE = np.array([1.0, 1.0, 1.0, 0.3, 0.1])  # Chosen: long horizons have few independent outcomes.
-_WARM_UP_NS, _STRIDE_NS = 56 * DAY_NS, 5 * 12 * SLOT_NS  # Chosen: the stride visits every hour of the day.
-_TREND_PENALTY = 0.1 * np.array([1, 1, 1, 3, 10])[:, None]  # Chosen, for the same reason.
+_WARM_UP_NS, _STRIDE_NS = 56 * DAY_NS, 12 * SLOT_NS  # Chosen.
+_TREND_PENALTY = 0.3 * np.array([1, 1, 1, 3, 10])[:, None]  # Chosen, for the same reason.
+# Chosen: a penalty on the second differences of each level's log-weights keeps them smooth.
+_BENDS = np.diff(np.eye(MEMORIES), 2)
+_ROUGHNESS = 0.01 * _BENDS @ _BENDS.T
 
 
 @kernel
@@ -103,9 +106,11 @@ def fit(markets):
         by_logit = by_weight - memory_weights * by_weight.sum(1, keepdims=True)
         by_trend = (slope * parts).T @ pooled[4] + 2 * _TREND_PENALTY * trend_weights
         loss = shares @ (ratio - np.log(ratio) - 1) + (_TREND_PENALTY * trend_weights**2).sum()
-        return loss, np.append(by_logit, by_trend)
+        logits = vector[: LEVELS * MEMORIES].reshape(LEVELS, -1)
+        rough = logits @ _ROUGHNESS
+        return loss + (rough * logits).sum(), np.append(by_logit + 2 * rough, by_trend)
 
-    return _unpack(minimize(objective, start, jac=True, method="L-BFGS-B", options={"maxiter": 60}).x)
+    return _unpack(minimize(objective, start, jac=True, method="L-BFGS-B", options={"maxiter": 40}).x)
 
 
 def _tails(markets, fitted):

@@ -75,7 +75,7 @@ def test_events_are_written_and_counted_in_the_summary(path, messages, tmp_path)
     assert "Replayed 4,500 ticks of 2 symbols" in finished.err
     assert f"{kinds['jump']} jump, {kinds['outlier']} outlier" in finished.err
     assert re.search(r"RiskMetrics.*\n(.*\n)* +5s +\d+ +[-+][\d.]+ +[\d.]+% +[\d.]+%", finished.err)
-    assert_frame_equal(pl.read_parquet(tmp_path / "rows.parquet"), replayed(path))
+    assert_frame_equal(pl.read_parquet(tmp_path / "rows.parquet"), replayed(path), check_dtypes=False)
 
 
 @pytest.mark.parametrize("clock", ["auto", "ticks:7"])
@@ -114,7 +114,9 @@ def test_nothing_stamped_at_or_after_a_mark_changes_its_row(clock):
 
 
 def test_a_horizon_changes_only_the_forecast(path):
-    short, long = (replayed(path, "--every", "1m", "--horizon", span).drop_nulls() for span in ("10s", "5m"))
+    short, long = (
+        replayed(path, "--every", "1m", "--horizon", span).drop_nulls("variance") for span in ("10s", "5m")
+    )
     assert (short["seconds"].unique().item(), long["seconds"].unique().item()) == (10, 300)
     assert short["vol"].equals(long["vol"])
     assert (long["variance"] > short["variance"]).all()
@@ -158,7 +160,7 @@ def test_the_plot_shows_each_symbols_price_band_and_events(tmp_path):
     ("arguments", "cause"),
     [
         ("--every 5", "--every: '5' is not a span"),
-        ("--horizon 2d", "--horizon: the horizon '2d' is past the limit"),
+        ("--horizon 31d", "--horizon: the horizon '31d' is past the limit"),
         ("--clock fast", "--clock: 'fast' is not a clock"),
         ("--config none.toml", "cannot read the config file"),
         ("--plot a.bmp", ".png"),

@@ -238,3 +238,10 @@ def test_one_day_teaches_a_warm_start_its_time_of_day_pattern(real_data):
     season = np.array(calibrated(running)["start"]["season"])
     opening, noon, night = season[162:166].mean(), season[195:220].mean(), season[:160].max()
     assert opening > 1.3 * noon and night == 0
+
+
+def test_extended_hours_under_a_calendar_count_until_they_usually_end():
+    market = exchange("2024-09-09", "2024-09-13", sessions=(("07:00", "20:00"),))
+    evening, night = (fed(market, f"2024-09-13 {time}", calendar="XNYS")[0] for time in ("18:00", "20:00"))
+    assert ask(evening, "1d").variance == pytest.approx(120 * MINUTE_VARIANCE, rel=0.35)
+    assert ask(night, "1d").variance < 5 * MINUTE_VARIANCE

@@ -29,10 +29,10 @@ class _Sessions(NamedTuple):
 def _usual_weeks(sample: Any, zone: Any, dates: Any) -> NDArray[np.int64]:
     """Edges for these dates, from each weekday's commonest local hours in a sample of the schedule."""
     edges = [np.empty(0, np.int64)]
-    for weekday, days in sample.groupby(sample.index.weekday):
+    for weekday, days in sample.groupby(sample.index.day_of_week):
         if len(days) < _SAMPLE_DAYS / 14:  # It is not a working day in most weeks.
             continue
-        midnights = dates[dates.weekday == weekday]
+        midnights = dates[dates.day_of_week == weekday]
         for name in ("open", "break_start", "break_end", "close"):
             local = (days[name].dt.tz_convert(zone).dt.tz_localize(None) - days.index).dropna()
             if len(local) > len(days) / 2:

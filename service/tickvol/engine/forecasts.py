@@ -88,7 +88,8 @@ class ForecastState:
             now = np.frombuffer(bytearray(first[_HEAD.size :]), NOW)
         else:
             now = np.zeros(1, NOW)
-            now["end_ns"], now["term_structure"].flat = ts_ns, np.frombuffer(first, "<f8", offset=_HEAD.size)
+            term_structure = np.frombuffer(first, NOW["term_structure"], offset=_HEAD.size)
+            now["end_ns"], now["term_structure"] = ts_ns, term_structure
         plan = np.frombuffer(bytearray(second[: PLAN.itemsize]), PLAN)
         return cls(STATUSES[status], ts_ns, year, now, plan, second[PLAN.itemsize :])
 

@@ -106,12 +106,18 @@ def _learn(state: Record, bar: Record) -> bool:
 
 @lean_kernel
 def _note_unusual_hours(state: Record, bar: Record) -> None:
-    if hours.is_open(state.plan, (bar.end_ns - 1) // SLOT_NS):
+    """Presumes that trading outside the expected hours goes on, but not past the end of extended hours."""
+    plan, slot = state.plan, (bar.end_ns - 1) // SLOT_NS
+    if hours.is_open(plan, slot):
         state.unusual_since_ns = state.now.trading_until_ns = 0
         return
-    state.unusual_since_ns = state.unusual_since_ns or max(bar.start_ns, bar.end_ns - SLOT_NS)
-    more_ns = min(_OVERRUN_FACTOR * (bar.end_ns - state.unusual_since_ns), _LONGEST_OVERRUN_NS)
-    state.now.trading_until_ns = bar.end_ns + more_ns
+    is_extended = plan.knows_hours > 0 and hours.usually_trades(plan, slot)
+    if not state.unusual_since_ns or is_extended != state.was_extended:
+        state.unusual_since_ns, state.was_extended = max(bar.start_ns, bar.end_ns - SLOT_NS), is_extended
+    until_ns = bar.end_ns + min(_OVERRUN_FACTOR * (bar.end_ns - state.unusual_since_ns), _LONGEST_OVERRUN_NS)
+    while is_extended and slot * SLOT_NS < until_ns and hours.usually_trades(plan, slot):
+        slot += 1
+    state.now.trading_until_ns = min(until_ns, slot * SLOT_NS) if is_extended else until_ns
 
 
 @lean_kernel

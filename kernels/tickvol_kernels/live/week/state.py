@@ -74,6 +74,7 @@ STATE = layout(
     ("usual_hole", FLOAT),  # the mean wait between one bar's end and the next one's start, in seconds
     ("holes", INT),  # how many waits are behind it
     ("unusual_since_ns", INT),  # when trading outside the usual hours began, or 0
+    ("was_extended", INT),  # 1 if that trading is outside a calendar's sessions, but usual
     ("path", FLOAT),  # the sum of all log-returns
     ("month_variance", FLOAT),  # of the next 30 days, or 0 if unknown
     ("usual_rate", FLOAT),  # what the headline variance per second usually is in this slot, or 0

@@ -47,6 +47,7 @@ class Replay:
         plan.check_symbols(len(ticks.spans))
         self.symbols = sorted(ticks.spans)
         self.estimates = 0
+        self._unused = ["spread"]  # It is a column only if some instrument is quoted.
         self._ticks, self._note = ticks, note
         self._numbers = {symbol: number for number, symbol in enumerate(self.symbols)}
         settings = [plan.instruments(symbol) for symbol in self.symbols]
@@ -88,6 +89,8 @@ class Replay:
             for output, ticks in self.steps():
                 rows = self._rows(output)
                 self.estimates += len(rows)
+                if self._unused and (rows["spread"] >= 0).any():
+                    self._unused = []
                 if watch:
                     watch(output, rows, ticks)
                 spool.add(self._marks.assign(rows) if self._marks else rows)
@@ -105,7 +108,7 @@ class Replay:
                 yield self._named(frame.sort("ts_ns", "symbol", maintain_order=True))
 
     def _named(self, frame: pl.DataFrame) -> pl.DataFrame:
-        return frame.with_columns(
+        return frame.drop(self._unused).with_columns(
             symbol=pl.Series(self.symbols).gather(frame["symbol"]),
             status=pl.Series(STATUSES).gather(frame["status"]),
         )
