@@ -54,8 +54,7 @@ _NEAREST_REOPENING = 3  # Chosen, in bins: a nearer reopening is taken to have h
 _BINS_BEFORE_REOPENING = 2  # Chosen: where to look for the closure that a reopening ends.
 _OFTEN_SHUT = 0.25  # Chosen: the share of days on which it must be closed there.
 _LEAST_BINS = 36  # Chosen: a history of fewer bins gives a warm start no pattern.
-# Chosen: the variance of one day's log-rates that is no pattern, and the most of the rest that is trusted.
-_ONE_DAY_NOISE, _MOST_OF_ONE_DAY = 0.15, 0.8
+_LONGEST_SESSION_BINS = 240  # Chosen: a longer history is taken for a market that does not close.
 
 PATTERN = layout(
     ("rate", "<f4", (BINS,)),  # log-variance per second
@@ -305,10 +304,8 @@ def _calibration(state: Record) -> dict[str, Any]:
     if np.count_nonzero(known := rates != 0) < _LEAST_BINS:
         return {}
     slope = trust(state)
-    if state["trust_weight"] < _PRIOR_TRUST_WEIGHT:  # Few times of day have been seen twice.
-        slope = max(
-            slope, min(1 - _ONE_DAY_NOISE / max(rates[known].var(), _ONE_DAY_NOISE), _MOST_OF_ONE_DAY)
-        )
+    if not state["trust_weight"] > 0 and np.count_nonzero(known) < _LONGEST_SESSION_BINS:
+        slope = _PRIOR_TRUST_IF_IT_CLOSES  # It is one session, and the closure has yet to be seen.
     logs = np.where(known, slope * (rates - rates[known].max()), -np.inf)
     season = {"season": np.sqrt(np.exp(logs) / np.exp(logs[known]).mean())}
     knows_hours = state["closures"] or state["trust_weight"] > 0
