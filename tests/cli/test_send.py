@@ -85,7 +85,7 @@ def test_files_of_bars_quotes_and_trades_give_the_estimates_that_replay_gives(se
         served = [each for each in client.history("A", limit=10_000) if isinstance(each, Estimate)]
     assert [(each.ts_ns, each.vol) for each in served] == rows.select("ts_ns", "vol").rows()
     assert rows["ts_ns"][: len(bars)].to_list() == bars["ts_ns"].tolist()
-    assert served[len(bars)].spread == pytest.approx(2e-4)
+    assert served[len(bars)].spread == rows["spread"][len(bars)] == pytest.approx(2e-4)
 
 
 def test_ticks_older_than_the_instrument_are_counted_and_the_remedy_works(service, tmp_path):
