@@ -7,7 +7,8 @@ as it would on five plain parameters. Given the variance after each return, the 
 import dataclasses
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -15,6 +16,7 @@ from numpy.typing import ArrayLike
 from tickvol_kernels.estimation.interface import Estimator, Fit
 from tickvol_kernels.estimation.likelihood import maximise
 from tickvol_kernels.estimation.metropolis import sample_posterior
+from tickvol_kernels.estimation.priors import Priors
 from tickvol_kernels.estimation.profile import with_intervals
 from tickvol_kernels.estimation.sv import data_warnings
 from tickvol_kernels.filters.heston_grid import by_grid
@@ -123,9 +125,16 @@ def _maximum(problem: Problem, *, variance: ArrayLike | None = None, intervals: 
 
 
 def _posterior(
-    problem: Problem, *, variance: ArrayLike | None = None, chains: int = 2, draws: int = 500, seed: int = 0
+    problem: Problem,
+    *,
+    variance: ArrayLike | None = None,
+    chains: int = 2,
+    draws: int = 500,
+    seed: int = 0,
+    priors: Mapping[str, Any] | None = None,
 ) -> Fit:
     log_densities, (typical, pace) = _likelihood(problem, variance), _typical(problem)
+    given = Priors(problem, priors)
 
     def log_prior(values: Values) -> float:
         terms = {"mu": log_normal(np.array(values["mu"]), typical["mu"], (pace / 4) ** 2), "rho": np.log(0.5)}
@@ -133,13 +142,14 @@ def _posterior(
             terms[name] = log_normal(np.log(values[name] / typical[name]), 0.0, width**2) - np.log(
                 values[name]
             )
-        return float(sum(term for name, term in terms.items() if name not in problem.values))
+        usual = (term for name, term in terms.items() if name not in problem.values and name not in given)
+        return float(sum(usual)) + given.log_density(values)
 
     fit = sample_posterior(
-        problem,
+        given.problem,
         lambda values: float(log_densities(values).sum()),
         log_prior,
-        typical,
+        given.start(typical),
         chains=chains,
         draws=draws,
         seed=seed,

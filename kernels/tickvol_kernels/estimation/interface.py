@@ -2,12 +2,13 @@
 
 import math
 from collections.abc import Callable, Mapping
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
 from tickvol_kernels.estimation.text import aligned, number
+from tickvol_kernels.filters.dates import Labelled
 from tickvol_kernels.filters.interface import FilterResult, Smoothed
 from tickvol_kernels.numerics.checks import Floats
 
@@ -40,7 +41,7 @@ class Evidence:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Fit:
+class Fit(Labelled):
     """A model fitted to returns.
 
     `log_likelihood` is the log density of the returns at the estimates, so it compares across methods and
@@ -84,7 +85,11 @@ class Fit:
         """Filter the same returns at the estimates, as `diagnose` and `plot` need."""
         if self._filtered is None:
             raise ValueError("this result was not made by `fit`, so it has no returns to filter")
-        return self._filtered()
+        return replace(self._filtered(), _rows=self._rows)
+
+    def to_frame(self, periods_per_year: float | None = None) -> Any:
+        """The filter's frame at the estimates, with the returns' index: see `FilterResult.to_frame`."""
+        return self.run_filter().to_frame(periods_per_year)
 
     def to_dict(self) -> dict[str, Any]:
         """Everything but the draws and the path, ready for JSON: what is unknown is None."""

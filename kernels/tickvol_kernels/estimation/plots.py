@@ -1,6 +1,7 @@
 """Figures of filters, fits and leverage. They use no global state of matplotlib's, and need no display."""
 
-from collections.abc import Mapping
+import functools
+from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -11,6 +12,7 @@ from tickvol_kernels.estimation.diagnostics import Z90, residuals_of
 from tickvol_kernels.estimation.extras import research
 from tickvol_kernels.estimation.interface import Fit
 from tickvol_kernels.estimation.leverage import Leverage
+from tickvol_kernels.filters.dates import Rows, split_dates
 from tickvol_kernels.filters.interface import FilterResult, Smoothed
 from tickvol_kernels.numerics.checks import Floats, checked_series
 
@@ -37,17 +39,33 @@ def _extremes(values: Floats) -> np.ndarray:
     return np.unique([run[pick(values[run])] for run in runs for pick in (np.argmin, np.argmax)])
 
 
-def _line(axes: Any, values: Floats, style: str = "-", **look: Any) -> None:
+def _line(axes: Any, values: Floats, style: str = "-", times: np.ndarray | None = None, **look: Any) -> None:
     rows = _extremes(values)
-    axes.plot(rows + 1, values[rows], style, **({"linewidth": 0.9, "markersize": 2} | look))
+    axes.plot(
+        rows + 1 if times is None else times[rows],
+        values[rows],
+        style,
+        **({"linewidth": 0.9, "markersize": 2} | look),
+    )
 
 
-def _band(axes: Any, state: FilterResult | Smoothed, name: str, label: str, colour: str) -> None:
+def _band(
+    axes: Any,
+    state: FilterResult | Smoothed,
+    name: str,
+    label: str,
+    colour: str,
+    times: np.ndarray | None,
+    shown: Callable[[Floats], Floats],
+) -> None:
     columns = {"log_variance": state.log_variance, "log_variance_sd": state.log_variance_sd, **state.extra}
     rows = _extremes(columns[name])
     centre, reach = columns[name][rows], Z90 * columns[f"{name}_sd"][rows]
-    axes.fill_between(rows + 1, centre - reach, centre + reach, color=colour, alpha=0.2, linewidth=0)
-    _line(axes, columns[name], color=colour, label=label)
+    across = rows + 1 if times is None else times[rows]
+    axes.fill_between(
+        across, shown(centre - reach), shown(centre + reach), color=colour, alpha=0.2, linewidth=0
+    )
+    _line(axes, shown(columns[name]), times=times, color=colour, label=label)
 
 
 def _quantiles(axes: Any, residuals: Floats) -> None:
@@ -58,13 +76,19 @@ def _quantiles(axes: Any, residuals: Floats) -> None:
     axes.set(title="QQ plot of the residuals", xlabel="normal quantile")
 
 
-def _cusum(axes: Any, result: FilterResult) -> None:
-    _line(axes, result.residual.cumsum(), label="sum of residuals")
+def _cusum(axes: Any, result: FilterResult, times: np.ndarray | None) -> None:
+    _line(axes, result.residual.cumsum(), times=times, label="sum of residuals")
     if "cusum" in result.extra:
-        _line(axes, result.extra["cusum"], label="Page's, of their size")
+        _line(axes, result.extra["cusum"], times=times, label="Page's, of their size")
     if len(alarms := np.flatnonzero(result.extra.get("alarm", 0 * result.residual))):
-        axes.plot(alarms + 1, result.extra["cusum"][alarms], "v", color="C3", label="alarm")
-    axes.set(title="CUSUM", xlabel="return")
+        axes.plot(
+            alarms + 1 if times is None else times[alarms],
+            result.extra["cusum"][alarms],
+            "v",
+            color="C3",
+            label="alarm",
+        )
+    axes.set(title="CUSUM")
     axes.legend(fontsize="small")
 
 
@@ -82,46 +106,80 @@ def _correlogram(axes: Any, series: Floats, name: str) -> None:
     axes.set(title=f"Autocorrelation of {name}", xlabel="lag")
 
 
-def _draw_state(axes: Any, result: FilterResult, smoothed: Smoothed | None) -> None:
+def _draw_state(
+    axes: Any, result: FilterResult, smoothed: Smoothed | None, rows: Rows, per_year: float | None
+) -> None:
+    times = rows.times()
     states: list[tuple[FilterResult | Smoothed, str, str]] = [
         (result, "filtered", "C0"),
         *([(smoothed, "smoothed, which uses later returns", "C1")] if smoothed else []),
     ]
     if pairs := [name for name in result.extra if name.startswith("correlation_")]:
         for name in pairs[:_MOST_PAIRS]:
-            _line(axes, result.extra[name], label=name)
+            _line(axes, result.extra[name], times=times, label=name)
         axes.set(title="Predicted correlations" + f", the first {_MOST_PAIRS}" * (len(pairs) > _MOST_PAIRS))
     elif "turbulent_probability" in result.extra:
         for state, label, colour in states:
-            _line(axes, state.extra["turbulent_probability"], color=colour, label=label)
+            _line(axes, state.extra["turbulent_probability"], times=times, color=colour, label=label)
         axes.set(title="Probability of the turbulent regime")
+    elif per_year and "trend" not in result.extra:
+        for state, label, colour in states:
+            _band(
+                axes,
+                state,
+                "log_variance",
+                label,
+                colour,
+                times,
+                functools.partial(rows.annual, per_year=per_year),
+            )
+        band = " and its 90% band" * bool(result.log_variance_sd.any())
+        axes.set(title=f"Annualised volatility{band}, at {per_year:,.0f} returns a year")
+        axes.set(ylabel="in the returns' unit", ylim=(0, None))
     else:
         name = (
             "trend" if "trend" in result.extra else "log_variance"
         )  # A model with a trend has one variance.
         for state, label, colour in states:
-            _band(axes, state, name, label, colour)
+            _band(axes, state, name, label, colour, times, np.asarray)
         axes.set(title=f"{name.replace('_', '-').capitalize()} and its 90% band")
     axes.legend(fontsize="small")
 
 
-def _draw_filter(figure: Any, returns: Floats, result: FilterResult, smoothed: Smoothed | None) -> None:
+def _draw_filter(
+    figure: Any,
+    returns: Floats,
+    result: FilterResult,
+    smoothed: Smoothed | None,
+    rows: Rows,
+    per_year: float | None,
+) -> None:
     axes = figure.subplot_mosaic(
         [["returns"] * 3, ["state"] * 3, ["residuals", "quantiles", "cusum"], ["before", "mean", "size"]]
     )
-    _line(axes["returns"], returns, color=_GREY, linewidth=0.5)
+    times = rows.times()
+    _line(axes["returns"], returns, times=times, color=_GREY, linewidth=0.5)
     for side in (1, -1):
-        _line(axes["returns"], side * 2 * np.sqrt(result.predicted_variance), color="C0")
+        _line(axes["returns"], side * 2 * np.sqrt(result.predicted_variance), times=times, color="C0")
     axes["returns"].set(title="Returns, and two predicted deviations")
-    _draw_state(axes["state"], result, smoothed)
+    _draw_state(axes["state"], result, smoothed, rows, per_year)
     kind, residuals = residuals_of(result)
-    _line(axes["residuals"], residuals, ".")
-    axes["residuals"].set(title=kind.capitalize(), xlabel="return")
+    _line(axes["residuals"], residuals, ".", times)
+    axes["residuals"].set(title=kind.capitalize())
     _quantiles(axes["quantiles"], residuals)
-    _cusum(axes["cusum"], result)
+    _cusum(axes["cusum"], result, times)
     _correlogram(axes["before"], returns**2, "squared returns")
     _correlogram(axes["mean"], residuals, "residuals")
     _correlogram(axes["size"], residuals**2, "squared residuals")
+    dates = research("matplotlib.dates", "plots")
+    for name, most_ticks in ("returns", 12), ("state", 12), ("residuals", 6), ("cusum", 6):
+        if times is not None:
+            axes[name].xaxis.set_major_locator(
+                ticks := dates.AutoDateLocator(minticks=2, maxticks=most_ticks)
+            )
+            axes[name].xaxis.set_major_formatter(dates.ConciseDateFormatter(ticks))
+        elif name in ("residuals", "cusum"):
+            axes[name].set(xlabel="return")
 
 
 def _draw_posteriors(figure: Any, draws: dict[str, Floats]) -> None:
@@ -141,26 +199,35 @@ def _draw_posteriors(figure: Any, draws: dict[str, Floats]) -> None:
 
 
 def plot(
-    returns: ArrayLike, result: FilterResult | Fit, *, smoothed: Smoothed | None = None, title: str = ""
+    returns: ArrayLike,
+    result: FilterResult | Fit,
+    *,
+    smoothed: Smoothed | None = None,
+    title: str = "",
+    periods_per_year: float | None = None,
 ) -> "Figure":
     """Draw the state, the residuals, their QQ plot, CUSUM and autocorrelations, and a fit's posteriors.
 
-    Gives a matplotlib figure, so it needs the `research` extra.
+    Returns with dates are drawn against them, and the state as annualised volatility. The dates show how many
+    returns make a year, unless `periods_per_year` does. Gives a matplotlib figure, so it needs the `research` extra.
     """
     draws: dict[str, Floats] = {}
     if isinstance(result, Fit):
         title = title or f"{result.model} by {result.method}"
         draws, smoothed, result = result.draws, smoothed or result.path, result.run_filter()
-    series = checked_series("returns", result.extra.get("portfolio_return", returns))
+    numbers = split_dates(returns)[0]
+    rows = result._rows or Rows(None, None)
+    series = checked_series("returns", result.extra.get("portfolio_return", numbers))
+    per_year = rows.per_year(periods_per_year)
     if len(series) != len(result.residual):
         raise ValueError(f"there are {len(series)} returns, but the result is of {len(result.residual)}")
     figure = new_figure(title, 12, 15 if draws else 10)
     if draws:
         above, below = figure.subfigures(2, 1, height_ratios=[2, 1], squeeze=False).flat
-        _draw_filter(above, series, result, smoothed)
+        _draw_filter(above, series, result, smoothed, rows, per_year)
         _draw_posteriors(below, draws)
     else:
-        _draw_filter(figure, series, result, smoothed)
+        _draw_filter(figure, series, result, smoothed, rows, per_year)
     return figure
 
 

@@ -11,10 +11,12 @@ from numpy.typing import ArrayLike
 
 from tickvol_kernels.estimation.interface import ConvergenceWarning, Estimator, Fit
 from tickvol_kernels.filters.catalogue import Catalogue
+from tickvol_kernels.filters.dates import Rows, split_dates
 from tickvol_kernels.filters.interface import Problem
-from tickvol_kernels.filters.registry import run_filter
+from tickvol_kernels.filters.registry import run_filter, with_step
 from tickvol_kernels.filters.standard import SV_MODELS
 from tickvol_kernels.models import find_model
+from tickvol_kernels.models.parameters import Parameters, values_of
 
 _MODULES = (
     "covariance",
@@ -76,6 +78,13 @@ def estimate(estimator: Estimator, problem: Problem, options: Mapping[str, Any])
     return dataclasses.replace(result, _filtered=result._filtered or by_default)
 
 
+def labelled(result: Fit, problem: Problem, rows: Rows | None) -> Fit:
+    """The fit and its path, with the labels of the problem's returns."""
+    rows = with_step(rows, dataclasses.replace(problem, values=problem.model.values(result.values)))
+    path = result.path and dataclasses.replace(result.path, _rows=rows)
+    return dataclasses.replace(result, path=path, _rows=rows)
+
+
 def warn_of(result: Fit) -> None:
     for each in result.warnings:
         warnings.warn(f"{result.model}: {each}", ConvergenceWarning, stacklevel=3)
@@ -86,7 +95,7 @@ def fit(
     model: str,
     *,
     method: str | None = None,
-    fixed: Mapping[str, float] | None = None,
+    fixed: Parameters | None = None,
     elapsed: ArrayLike | None = None,
     **options: Any,
 ) -> Fit:
@@ -96,6 +105,9 @@ def fit(
     method's own, such as `seed`, `chains` and `draws`. A doubtful fit raises a `ConvergenceWarning`.
     """
     estimator = find_estimator(model, method)
-    result = estimate(estimator, checked_problem(estimator, returns, model, fixed, elapsed), options)
+    numbers, rows = split_dates(returns, several=find_model(model).joint)
+    problem = checked_problem(estimator, numbers, model, values_of(fixed, model), elapsed)
+    result = estimate(estimator, problem, options)
+    result = labelled(result, problem, rows) if rows else result
     warn_of(result)
     return result

@@ -3,6 +3,8 @@
 import dataclasses
 import functools
 import math
+from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 
@@ -11,6 +13,7 @@ from tickvol_kernels.estimation.chains import checked_run
 from tickvol_kernels.estimation.interface import Estimator, Fit
 from tickvol_kernels.estimation.metropolis import Sampler, posterior_mode
 from tickvol_kernels.estimation.path_sampler import PathTarget
+from tickvol_kernels.estimation.priors import Priors
 from tickvol_kernels.estimation.space import Space
 from tickvol_kernels.estimation.sv_posterior import Posterior
 from tickvol_kernels.estimation.sv_priors import MU_VARIANCE, log_prior
@@ -19,6 +22,8 @@ from tickvol_kernels.filters.registry import find_filter
 from tickvol_kernels.filters.standard import SV_MODELS
 from tickvol_kernels.models.interface import Values
 from tickvol_kernels.numerics.checks import Floats
+
+_PER_UNIT_OF_TIME = ("mu", "phi", "sigma", "p")
 
 
 class _EvenSpace(Space):
@@ -44,14 +49,26 @@ class _EvenSpace(Space):
         return super().log_jacobian(values) + math.log(self._stretch(values))
 
 
-def _mcmc(problem: Problem, *, chains: int = 4, draws: int = 1000, seed: int = 0) -> Fit:
+def _mcmc(
+    problem: Problem,
+    *,
+    chains: int = 4,
+    draws: int = 1000,
+    seed: int = 0,
+    priors: Mapping[str, Any] | None = None,
+) -> Fit:
     chains, draws = checked_run(chains, draws)
     stepwise, restate = _sv.per_average_step(problem)
-    approximate, prior = _sv.log_densities(stepwise, "gaussian"), log_prior(stepwise)
-    mode = posterior_mode(stepwise, lambda values: approximate(values).sum(), prior, _sv.starts(stepwise))
+    given = Priors(stepwise, priors)
+    if problem.elapsed is not None and not math.isclose(step := problem.elapsed.mean(), 1, rel_tol=1e-6):
+        for name in (name for name in _PER_UNIT_OF_TIME if name in given):
+            raise ValueError(f"a prior on {name} is per average step: divide the elapsed times by {step:.9g}")
+    approximate, prior = _sv.log_densities(stepwise, "gaussian"), log_prior(stepwise, given)
+    starts = [given.start(each) for each in _sv.starts(stepwise)]
+    mode = posterior_mode(given.problem, lambda values: approximate(values).sum(), prior, starts)
     _sv.check_bounded(problem, mode.values)
-    if "mu" not in problem.values:
-        mode = dataclasses.replace(mode, space=_EvenSpace(stepwise, mode.values))
+    if "mu" not in problem.values and "mu" not in given:
+        mode = dataclasses.replace(mode, space=_EvenSpace(given.problem, mode.values))
     guess = find_filter(problem.model.name, "gaussian").run(dataclasses.replace(stepwise, values=mode.values))
     generators = np.random.default_rng(seed).spawn(chains)
     paths = [PathTarget(stepwise, mode.values, guess.log_variance, rng) for rng in generators]

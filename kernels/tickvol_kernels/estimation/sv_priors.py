@@ -8,6 +8,7 @@ import math
 from collections.abc import Callable
 
 from tickvol_kernels.estimation import sv as _sv
+from tickvol_kernels.estimation.priors import Priors
 from tickvol_kernels.filters.interface import Problem
 from tickvol_kernels.models.interface import Values
 
@@ -29,8 +30,8 @@ def _inverse_gamma(x: float, shape: float, scale: float) -> float:
     return shape * math.log(scale / x) - scale / x - math.log(x) - math.lgamma(shape)
 
 
-def log_prior(problem: Problem) -> Callable[[Values], float]:
-    """The normalised log density of the parameters that the problem does not fix."""
+def log_prior(problem: Problem, given: Priors) -> Callable[[Values], float]:
+    """The normalised log density of the parameters that the problem does not fix. `given` come first."""
     level = _sv.level(problem)
     densities: dict[str, Callable[[float], float]] = {
         "mu": lambda mu: _normal(mu, level, MU_VARIANCE),
@@ -42,6 +43,11 @@ def log_prior(problem: Problem) -> Callable[[Values], float]:
         "p": lambda p: _beta(p, 2, 100),
         "jump_variance": lambda size: _inverse_gamma(size, 2.5, 25 * math.exp(level)),
     }
-    return lambda values: sum(
-        densities[name](at) for name, at in values.items() if name not in problem.values
+    return lambda values: (
+        given.log_density(values)
+        + sum(
+            densities[name](at)
+            for name, at in values.items()
+            if name not in problem.values and name not in given
+        )
     )

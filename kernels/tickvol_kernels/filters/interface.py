@@ -2,9 +2,11 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
+from tickvol_kernels.filters.dates import Labelled
 from tickvol_kernels.models.interface import Model, Values
 from tickvol_kernels.numerics.checks import Floats
 
@@ -20,7 +22,7 @@ class Problem:
 
 
 @dataclass(frozen=True)
-class Forecast:
+class Forecast(Labelled):
     """Row h looks h + 1 steps past the last return.
 
     `log_variance` and its deviation are those of that step. `variance` (the expected square) and the
@@ -43,6 +45,10 @@ class Forecast:
         named = {name: getattr(self, name) for name in names}
         return {"step": np.arange(1, len(self.variance) + 1), **named, **self.extra}
 
+    def to_frame(self) -> Any:
+        """`columns` in a frame like the returns', with the dates to come if theirs had a regular pace."""
+        return self._frame(self.columns())
+
 
 def forecast_from_paths(returns: Floats, log_variance: Floats, *, prices: bool = False) -> Forecast:
     """Summarise simulated futures, given a row a path. With `prices`, keep the paths of these log-returns."""
@@ -54,7 +60,7 @@ def forecast_from_paths(returns: Floats, log_variance: Floats, *, prices: bool =
 
 
 @dataclass(frozen=True)
-class Smoothed:
+class Smoothed(Labelled):
     """The log-variance at each return, given all returns, later ones included.
 
     `extra` holds the model's other states.
@@ -68,9 +74,14 @@ class Smoothed:
         named = {"log_variance": self.log_variance, "log_variance_sd": self.log_variance_sd, **self.extra}
         return {f"smoothed_{name}": column for name, column in named.items()}
 
+    def to_frame(self, periods_per_year: float | None = None) -> Any:
+        """`columns` and the annualised `smoothed_volatility`, in a frame like the returns'."""
+        annual = self._volatility("smoothed_volatility", self.log_variance, periods_per_year)
+        return self._frame(self.columns() | annual)
+
 
 @dataclass(frozen=True)
-class FilterResult:
+class FilterResult(Labelled):
     """One row a return.
 
     `log_variance` and its deviation take that return into account. `log_likelihood` and
@@ -97,6 +108,14 @@ class FilterResult:
             "residual_sum": self.residual.cumsum(),
             **self.extra,
         }
+
+    def to_frame(self, periods_per_year: float | None = None) -> Any:
+        """`columns` and the annualised `volatility`, in a frame like the returns', with their index.
+
+        The dates show how many returns make a year. Without them, `volatility` needs `periods_per_year`.
+        """
+        annual = self._volatility("volatility", self.log_variance, periods_per_year)
+        return self._frame(self.columns() | annual)
 
 
 @dataclass(frozen=True)

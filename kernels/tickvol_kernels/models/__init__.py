@@ -1,7 +1,5 @@
 """The models, one file a family, and the table that names them."""
 
-from collections.abc import Mapping
-
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -16,6 +14,7 @@ from tickvol_kernels.models import (
     vasicek,
 )
 from tickvol_kernels.models.interface import Model, Simulation
+from tickvol_kernels.models.parameters import Parameters, values_of
 from tickvol_kernels.numerics.checks import checked_choice, checked_count, checked_seed
 
 MODELS: dict[str, Model] = {
@@ -44,7 +43,7 @@ def find_model(name: str) -> Model:
 
 def simulate(
     model: str,
-    parameters: Mapping[str, float],
+    parameters: Parameters,
     steps: int | None = None,
     *,
     elapsed: ArrayLike | None = None,
@@ -52,7 +51,7 @@ def simulate(
 ) -> Simulation:
     """Draw `steps` returns from a model, or one for each of the `elapsed` times."""
     found = find_model(model)
-    values = found.values(parameters)
+    values = found.values(values_of(parameters, model))
     times = found.checked_elapsed(elapsed, steps)
     count = checked_count("steps", steps if times is None else len(times), 1, 10**8)
     with np.errstate(all="ignore"):

@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from scipy.special import ndtr
 
+from tickvol_kernels.estimation.interface import Fit
 from tickvol_kernels.numerics.checks import Floats, checked_choice, checked_count, checked_seed
 from tickvol_kernels.options.black import black_values, implied_sds
 from tickvol_kernels.options.duan import duan_values
@@ -152,6 +153,17 @@ def implied_vol(
     return ImpliedVols(t.vols(values, rounding), _REASONS[t.fault].reshape(t.shape))
 
 
+def _from_fit(model: str, fit: Fit) -> dict[str, float]:
+    """Heston's estimates, with the variance filtered after the last return. They hold no risk premium."""
+    if not model == fit.model == "heston":
+        raise ValueError(
+            f"only heston is priced from a fit: for {model}, give {', '.join(MODELS.get(model, ()))}"
+        )
+    return {name: fit.values[name] for name in MODELS[model] if name != "v"} | {
+        "v": float(fit.run_filter().extra["variance"][-1])
+    }
+
+
 def _checked_parameters(model: str, given: Mapping[str, Any]) -> dict[str, Any]:
     names = MODELS[checked_choice("option model", model, MODELS)]
     if unknown := [name for name in given if name not in names]:
@@ -232,7 +244,7 @@ def _in_currency(t: _Terms, unit: dict[str, Floats]) -> dict[str, Floats]:
 @np.errstate(all="ignore")
 def price_options(
     model: str,
-    parameters: Mapping[str, Any],
+    parameters: Mapping[str, Any] | Fit,
     *,
     strike: ArrayLike,
     years: ArrayLike,
@@ -250,7 +262,9 @@ def price_options(
 
     Black's `sigma` may be an array. `paths`, `steps_per_year` and `seed` are for `duan`.
     """
-    p = _checked_parameters(model, parameters)
+    p = _checked_parameters(
+        model, _from_fit(model, parameters) if isinstance(parameters, Fit) else parameters
+    )
     sigma = p["sigma"] if model == "black" else 1.0
     t = _Terms(forward, spot, strike=strike, years=years, put=put, rate=rate, dividend=dividend, sigma=sigma)
     t.refuse(~is_positive(t.extra), _SIGMA)

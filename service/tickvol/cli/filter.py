@@ -23,6 +23,7 @@ from tickvol.cli.support.models import (
     kernel_errors,
     load_series,
     method_options,
+    with_dates,
 )
 from tickvol.cli.support.plots import Plot, save_plot
 from tickvol.errors import TickvolError
@@ -87,14 +88,14 @@ def command(
         given |= load_series(file, options, [model], elapsed)
         if forecast is not None:
             ahead = kernels.run_forecast(horizon=forecast, **given)
-            write_table(ahead.columns(), out)
+            write_table(with_dates(ahead.columns(), ahead), out)
             if price_paths and ahead.price_paths is not None:
                 path, step = np.indices(ahead.price_paths.shape).reshape(2, -1) + 1
                 write_table({"path": path, "step": step, "price": ahead.price_paths.ravel()}, price_paths)
             return
         smoothed = kernels.smooth(**given) if smooth else None
         result = kernels.run_filter(**given)
-    write_table(result.columns() | (smoothed.columns() if smoothed else {}), out)
+    write_table(with_dates(result.columns() | (smoothed.columns() if smoothed else {}), result), out)
     if plot:
         title = f"{model} ({find_model(model).summary}), {name} filter"
         save_plot(kernels.plot(given["returns"], result, smoothed=smoothed, title=title), plot)

@@ -22,6 +22,7 @@ from tickvol.cli.support.models import (
     assignments,
     load_series,
     method_options,
+    with_dates,
 )
 from tickvol.cli.support.plots import Plot, save_plot
 from tickvol.cli.support.progress import progress, say
@@ -64,6 +65,7 @@ def command(
     plot: Plot = None,
     as_json: _fitting.AsJson = False,
     out: TextOut = None,
+    prior: _fitting.Priors = None,
     *,
     options: FileOptions,
 ) -> None:
@@ -74,7 +76,13 @@ def command(
 
     check_outputs([file], out, path, plot)
     chosen = method_options(
-        option, chains=chains, draws=draws, particles=particles, shocks=shocks, mean=mean or None
+        option,
+        chains=chains,
+        draws=draws,
+        particles=particles,
+        shocks=shocks,
+        mean=mean or None,
+        priors=assignments(prior, "--prior") or None,
     )
     with _fitting.fitting():
         find_estimator(model, method)
@@ -93,6 +101,7 @@ def command(
         for warning in result.warnings if as_json or out else ():
             say(f"warning: {warning}")
         if path:
-            write_table(result.run_filter().columns() | (result.path.columns() if result.path else {}), path)
+            columns = result.run_filter().columns() | (result.path.columns() if result.path else {})
+            write_table(with_dates(columns, result), path)
         if plot:
             save_plot(kernels.plot(series["returns"], result), plot)

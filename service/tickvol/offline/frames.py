@@ -73,9 +73,15 @@ def frame_options(
 
 
 def over_ticks(
-    name: str, frame: Any, options: FileOptions, work: Callable[[Ticks, Note], pl.DataFrame]
+    name: str,
+    frame: Any,
+    options: FileOptions,
+    work: Callable[[Ticks, Note], pl.DataFrame | list[pl.DataFrame]],
 ) -> Any:
-    """Does the public function `name`'s work on a frame's ticks. Its notes become warnings to its caller."""
+    """Does the public function `name`'s work on a frame's ticks. Its notes become warnings to its caller.
+
+    The work gives a frame or a list of frames, which is returned in the library of `frame`.
+    """
     is_polars = isinstance(frame, pl.DataFrame | pl.LazyFrame)
     if not is_polars and not (hasattr(frame, "iloc") and hasattr(frame, "columns")):
         raise TypeError(f"{name} takes a pandas or polars DataFrame, not {type(frame).__name__}")
@@ -83,7 +89,8 @@ def over_ticks(
     with read_tick_frame(
         frame.lazy().collect() if is_polars else _from_pandas(frame), options, notes.append
     ) as ticks:
-        rows = finite(work(ticks, notes.append))
+        found = work(ticks, notes.append)
     for note in notes:
         warnings.warn(note, stacklevel=3)
-    return rows if is_polars else _to_pandas(rows)
+    convert = finite if is_polars else lambda rows: _to_pandas(finite(rows))
+    return list(map(convert, found)) if isinstance(found, list) else convert(found)

@@ -20,6 +20,14 @@ Shocks = Annotated[
     typer.Option(metavar="NAME", help="GARCH's shocks: normal, t or ged. ms-garch has t by default."),
 ]
 Mean = Annotated[bool, typer.Option("--mean", help="Give GARCH a constant mean.")]
+Priors = Annotated[
+    list[str] | None,
+    typer.Option(
+        "--prior",
+        metavar="NAME=DISTRIBUTION",
+        help="A prior for mcmc, like 'phi=beta(20,1.5)'; repeat for each.",
+    ),
+]
 AsJson = Annotated[bool, typer.Option("--json", help="Print JSON, not a table.")]
 
 

@@ -57,6 +57,10 @@ _RESERVED = {
     "seed",
     "horizon",
     "progress",
+    "refit",
+    "window",
+    "refit_every",
+    "proxy",
 }
 
 
@@ -102,25 +106,47 @@ def kernel_errors() -> Iterator[None]:
         say(f"warning: {message}")
 
 
+def _dated(returns: Any, ts_ns: Any) -> Any:
+    """The returns in a frame with their dates, which have a time of day only if some return has."""
+    import polars as pl
+
+    if ts_ns is None:
+        return returns
+    times = pl.Series("date", ts_ns).cast(pl.Datetime("ns"))
+    coarser = (times.cast(kind) for kind in (pl.Date, pl.Datetime("ms")))
+    dates = next((each for each in coarser if (each.cast(times.dtype) == times).all()), times)
+    return pl.DataFrame(returns.reshape(len(returns), -1), orient="row").with_columns(dates)
+
+
 def load_series(
-    file: Path, options: FileOptions, models: Sequence[str], elapsed: str | None, variance: str | None = None
+    file: Path,
+    options: FileOptions,
+    models: Sequence[str],
+    elapsed: str | None,
+    variance: str | None = None,
+    proxy: str | None = None,
 ) -> dict[str, Any]:
     """`returns`, and the columns that are named or that a model needs, as the kernels' keywords."""
-    from tickvol.sources.files import read_series
+    from tickvol.sources.files import read_dated_series
     from tickvol_kernels.models import find_model
 
     with kernel_errors():
         if "required" in [find_model(name).elapsed for name in models]:
             elapsed = elapsed or "elapsed"
+    flags = {"elapsed": elapsed, "variance": variance, "proxy": proxy}
+    named = {flag: each for flag, each in flags.items() if each is not None}
     if joint := [name for name in models if find_model(name).joint]:
         if single := [name for name in models if name not in joint]:
             raise TickvolError(
                 f"{joint[0]} is a model of several series and {single[0]} of one: choose one kind"
             )
-        if elapsed or variance:
-            raise TickvolError(f"{joint[0]} takes no --{'elapsed' if elapsed else 'variance'}")
-        return {"returns": read_several(file, options, joint[0])}
-    named = {"elapsed": elapsed, "variance": variance}
-    return read_series(
-        file, options, say, False, **{flag: each for flag, each in named.items() if each is not None}
-    )
+        if named:
+            raise TickvolError(f"{joint[0]} takes no --{next(iter(named))}")
+        return {"returns": _dated(*read_several(file, options, joint[0]))}
+    series = read_dated_series(file, options, say, **named)
+    return {"returns": _dated(series.returns, series.ts_ns), **series.beside}
+
+
+def with_dates(columns: dict[str, Any], result: Any) -> dict[str, Any]:
+    """A result's columns, and after them its dates, if it has any."""
+    return columns if result.index is None else columns | {"date": result.index}

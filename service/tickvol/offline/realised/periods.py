@@ -1,5 +1,6 @@
 """Cleans each symbol's ticks, and cuts them into periods."""
 
+import itertools
 from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -127,7 +128,7 @@ def periods(ticks: Ticks, plan: Plan, note: Note) -> Iterator[Period]:
             continue
         moves, is_open = np.diff(prices, prepend=prices[0]), np.r_[False, np.diff(sessions) == 0]
         starts = np.r_[0, np.flatnonzero(np.diff(marks)) + 1, len(marks)]
-        for start, stop in zip(starts[:-1], starts[1:], strict=True):
+        for start, stop in itertools.pairwise(starts):
             within, own, mark = is_open[start:stop], moves[start:stop], int(marks[start])
             closed = float(np.square(own[~within]).sum())
             if within.any() or closed:
