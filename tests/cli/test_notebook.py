@@ -37,7 +37,7 @@ def test_a_pandas_index_comes_back_with_the_same_numbers(zone):
     assert fit.to_frame(252)["volatility"].to_numpy() == pytest.approx(
         np.sqrt(252 * plain.predicted_variance)
     )
-    assert kernels.smooth(returns, "sv", SV, method="grid").to_frame().index.equals(returns.index)
+    assert kernels.smooth(returns, "sv", SV, method="kalman").to_frame().index.equals(returns.index)
     ahead = kernels.run_forecast(returns, "garch", fit, horizon=3).to_frame()
     assert list(ahead.index) == list(pd.to_datetime(AHEAD).tz_localize(zone))
 

@@ -126,7 +126,7 @@ def _checked_proxy(proxy: ArrayLike | None, returns: Floats, rows: Rows | None) 
     found = checked_series("proxy variances", numbers)
     if len(found) != len(returns) or found.min() < 0:
         raise ValueError(f"proxy must be a variance, not below zero, for each of {len(returns):,} returns")
-    ours, theirs = rows and rows.times(), own and own.times()
+    ours, theirs = (each.times() if each else None for each in (rows, own))
     if ours is not None and theirs is not None and not np.array_equal(ours, theirs):
         raise ValueError("the proxy's dates are not those of the returns")
     return found

@@ -132,7 +132,8 @@ def forecast_with_refits(
     Between refits the filter runs on at the last estimates, so no forecast uses its own or a later return.
     """
     name, starts = problem.model.name, schedule.starts(len(problem.returns))
-    variances, densities, doubts = [], [], []
+    variances, densities = [], []
+    doubts: list[str] = []
     for start in starts:
         first = start - schedule.window if schedule.refit == "rolling" else 0
         whole = _part(problem, first, start + schedule.refit_every)

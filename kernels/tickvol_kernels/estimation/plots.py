@@ -209,7 +209,8 @@ def plot(
     """Draw the state, the residuals, their QQ plot, CUSUM and autocorrelations, and a fit's posteriors.
 
     Returns with dates are drawn against them, and the state as annualised volatility. The dates show how many
-    returns make a year, unless `periods_per_year` does. Gives a matplotlib figure, so it needs the `research` extra.
+    returns make a year, unless `periods_per_year` does. Gives a matplotlib figure, so it needs the
+    `research` extra.
     """
     draws: dict[str, Floats] = {}
     if isinstance(result, Fit):

@@ -62,7 +62,7 @@ class Rows:
         return dataclasses.replace(self, index=None if self.index is None else self.index[start:stop])
 
     def following(self, count: int) -> "Rows":
-        """The next dates, where the last ones show a pace: weekdays, or a fixed step. Holidays are unknown."""
+        """The next dates, if these show a pace: weekdays, or a fixed step. Holidays are unknown."""
         undated = dataclasses.replace(self, index=None)
         if (times := self.times()) is None or len(times) < 2 or np.isnat(times).any():
             return undated

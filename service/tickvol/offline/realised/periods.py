@@ -113,7 +113,7 @@ def periods(ticks: Ticks, plan: Plan, note: Note) -> Iterator[Period]:
         sessions = _sessions(ts_ns, plan.calendar)
         if shut := int((sessions < 0).sum()):
             note(f"{symbol}: left out {counted(shut, 'price')} from when {plan.calendar} was shut")
-        ts_ns, prices, sessions = (each[sessions >= 0] for each in (ts_ns, prices, sessions))
+        ts_ns, prices, sessions = ts_ns[sessions >= 0], prices[sessions >= 0], sessions[sessions >= 0]
         is_bad = np.zeros(len(prices), bool)
         if not plan.raw:
             each_session = np.split(prices, np.flatnonzero(np.diff(sessions)) + 1)
@@ -122,7 +122,7 @@ def periods(ticks: Ticks, plan: Plan, note: Note) -> Iterator[Period]:
             note(f"{symbol}: set aside {counted(int(is_bad.sum()), 'bad print')} (--raw keeps them)")
         marks = -(-ts_ns // plan.every_ns)
         bad_marks = marks[is_bad]
-        ts_ns, prices, sessions, marks = (each[~is_bad] for each in (ts_ns, prices, sessions, marks))
+        ts_ns, prices, sessions, marks = ts_ns[~is_bad], prices[~is_bad], sessions[~is_bad], marks[~is_bad]
         if len(prices) < 2:
             note(f"{symbol}: there are too few prices for a return")
             continue
