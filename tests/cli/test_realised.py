@@ -107,6 +107,8 @@ def test_the_command_writes_the_table_the_signature_and_its_plot(tmp_path):
     market(2, 2e-4).write_csv(file := tmp_path / "ticks.csv")
     done = tickvol("realised", file, "--every", "1d", "--plot", tmp_path / "signature.svg")
     assert done.out.startswith("ts_ns,symbol,variance,bipower,kernel,two_scale,")
+    assert "times the kernel" not in done.err
+    assert "in 2 periods, variance is over 2 times" in tickvol("realised", file, "--sample", "1s").err
     assert "Volatility signature" in (tmp_path / "signature.svg").read_text()
     table = pl.read_csv(io.StringIO(tickvol("realised", file, "--signature").out))
     assert table["variance"][0] == pytest.approx(VARIANCE + 2 * TICKS * 2e-4**2, rel=0.03)

@@ -49,7 +49,9 @@ def command(
     with open_ticks(files, options) as ticks:
         found = list(periods(ticks, plan, say))
     by_interval = tables.signature(found, plan) if signature or plot else None
-    write_table([by_interval if signature and by_interval is not None else tables.measures(found, plan)], out)
+    write_table(
+        [by_interval if signature and by_interval is not None else tables.measures(found, plan, say)], out
+    )
     if plot:
         with warnings.catch_warnings(action="ignore"):  # Such as a symbol's letters missing from the font.
             save_plot(tables.plot_signature(by_interval), plot)

@@ -33,7 +33,10 @@ def realised(
     plan = Plan.checked(every, sample, calendar, raw)
     options = frame_options(columns, symbol, timezone, date, time_format, stamp, bar_length, where)
     return over_ticks(
-        "realised", frame, options, lambda ticks, note: tables.measures(periods(ticks, plan, note), plan)
+        "realised",
+        frame,
+        options,
+        lambda ticks, note: tables.measures(periods(ticks, plan, note), plan, note),
     )
 
 

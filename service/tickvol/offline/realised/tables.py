@@ -10,7 +10,9 @@ import polars as pl
 
 from tickvol.core.spans import SECOND, format_span
 from tickvol.errors import TickvolError
+from tickvol.offline.frames import Note
 from tickvol.offline.realised.periods import Period, Plan
+from tickvol.sources.files.report import counted
 from tickvol_kernels.estimation.realised import LEAST_RETURNS, Measures, measure, sampled_returns
 
 if TYPE_CHECKING:
@@ -27,10 +29,11 @@ _SCHEMA: dict[str, Any] = {
 }
 _ONLY_CLOSED = Measures(0.0, math.nan, math.nan, math.nan, math.nan, math.nan, 0)
 _SIGNATURE_SECONDS = (1, 2, 5, 10, 15, 30, 60, 120, 300, 600, 900, 1_800)  # Chosen.
+_NOISY, _LEAST_TO_JUDGE = 2, 50  # Chosen: with this many returns, chance seldom gives such a ratio.
 _MOST_PANELS = 8  # Chosen.
 
 
-def measures(periods: Iterable[Period], plan: Plan) -> pl.DataFrame:
+def measures(periods: Iterable[Period], plan: Plan, note: Note) -> pl.DataFrame:
     """A row for each period, ordered by time and symbol."""
     rows = []
     for each in periods:
@@ -39,7 +42,14 @@ def measures(periods: Iterable[Period], plan: Plan) -> pl.DataFrame:
         rows.append((each.end_ns, each.symbol, *found, count, each.set_aside, each.closed_variance))
     if not rows:
         raise TickvolError("no symbol has two prices while its market is open, so there is no return")
-    return pl.DataFrame(rows, _SCHEMA, orient="row").sort("ts_ns", "symbol")
+    table = pl.DataFrame(rows, _SCHEMA, orient="row").sort("ts_ns", "symbol")
+    is_noisy = (pl.col("variance") > _NOISY * pl.col("kernel")) & (pl.col("returns") >= _LEAST_TO_JUDGE)
+    for symbol, count in table.filter(is_noisy).group_by("symbol", maintain_order=True).len().rows():
+        note(
+            f"{symbol}: in {counted(count, 'period')}, variance is over {_NOISY} times the kernel, as bounce "
+            "or thin trading can make it: use the kernel, a longer --sample, or --calendar"
+        )
+    return table
 
 
 def signature(periods: Iterable[Period], plan: Plan) -> pl.DataFrame:
