@@ -90,6 +90,9 @@ class Settings(BaseSettings):
     portfolios: dict[str, dict[str, Any]] = Field(default_factory=dict)
     max_portfolios: Annotated[int, Field(ge=0, le=200)] = 100
 
+    warm_start: str = "28d"  # The span of candles that a source fetches for a new symbol, or "off".
+    source_quotes: bool = False
+
     log_format: Literal["text", "json"] = "text"
     log_level: Literal["debug", "info", "warning", "error"] = "info"
 
@@ -104,6 +107,13 @@ class Settings(BaseSettings):
     def _retention(cls, text: str, info: ValidationInfo) -> str:
         if parse_span(text) > parse_span(_MOST_MINUTES) and info.field_name == "series_minutes":
             raise ValueError(f"minutes can be kept for at most {_MOST_MINUTES}: `tickvol record` keeps more")
+        return text
+
+    @field_validator("warm_start")
+    @classmethod
+    def _span_or_off(cls, text: str) -> str:
+        if text != "off" and not parse_span("5m") <= parse_span(text) <= parse_span("366d"):
+            raise ValueError("it must be a span from 5m to 366d, or off")
         return text
 
     @field_validator("log_level", mode="before")
@@ -158,6 +168,10 @@ class Settings(BaseSettings):
             except TickvolError as error:
                 raise TickvolError(f"portfolios.{name[:70]}: {error}") from None
         return table
+
+    @property
+    def warm_start_seconds(self) -> int:
+        return 0 if self.warm_start == "off" else parse_span(self.warm_start) // SECOND
 
     @property
     def store_timeout_seconds(self) -> float:

@@ -22,6 +22,7 @@ class Dialect:
 
     def __init__(self):
         self.symbols = set()
+        self.quoted = set()
 
     def greeting(self):
         return []
@@ -29,9 +30,11 @@ class Dialect:
     def hear(self, text):
         return list(self.answer(json.loads(text)))
 
-    def admit(self, symbol):
+    def admit(self, symbol, action="subscribe", quotes=False):
+        assert action.lower() in ("subscribe", "unsubscribe")
+        held = self.quoted if quotes else self.symbols
         if symbol in self.listed:
-            self.symbols.add(symbol)
+            (held.add if action.lower() == "subscribe" else held.discard)(symbol)
         return symbol in self.listed
 
 
@@ -40,28 +43,34 @@ class Binance(Dialect):
     listed = ("BTCUSDT", "ETHUSDT")
 
     def answer(self, request):
-        if request.get("method") != "SUBSCRIBE":
+        if request.get("method") not in ("SUBSCRIBE", "UNSUBSCRIBE"):
             yield {"code": 2, "msg": "Invalid request", "id": request.get("id")}
             return
         for stream in request["params"]:
-            if stream.endswith("@trade") and stream.islower():
-                self.admit(stream.removesuffix("@trade").upper())
+            symbol, kind = stream.split("@")
+            if kind in ("trade", "bookTicker") and symbol.islower():
+                self.admit(symbol.upper(), request["method"], kind == "bookTicker")
         yield {"result": None, "id": request["id"]}
 
     def trade(self, symbol, number, ms, price):
         fields = {"t": number, "p": f"{price:.2f}", "q": "0.50", "T": ms, "m": False, "M": True}
         return {"e": "trade", "E": ms + 2, "s": symbol} | fields
 
+    def quote(self, symbol, ms, bid, ask):
+        return {"u": 400900217, "s": symbol, "b": str(bid), "B": "31.2", "a": str(ask), "A": "40.6"}
+
 
 class Coinbase(Dialect):
     listed = ("BTC-USD", "ETH-USD")
 
     def answer(self, request):
-        assert request["type"] == "subscribe" and "matches" in request["channels"]
+        assert {"matches", "ticker"} & set(request["channels"])
         if unknown := set(request["product_ids"]) - set(self.listed):
             yield {"type": "error", "message": "Failed to subscribe", "reason": f"{len(unknown)} not valid"}
             return
-        self.symbols.update(request["product_ids"])
+        for symbol in request["product_ids"]:
+            for channel in {"matches", "ticker"} & set(request["channels"]):
+                self.admit(symbol, request["type"], channel == "ticker")
         channels = [{"name": name, "product_ids": sorted(self.symbols)} for name in request["channels"]]
         yield {"type": "subscriptions", "channels": channels}
 
@@ -69,6 +78,10 @@ class Coinbase(Dialect):
         orders = {"maker_order_id": "m", "taker_order_id": "t", "side": "sell", "sequence": 17 * number}
         fields = {"size": "0.5", "price": f"{price:.2f}", "product_id": symbol, "time": rfc_3339(ms)}
         return {"type": "match", "trade_id": number} | orders | fields
+
+    def quote(self, symbol, ms, bid, ask):
+        fields = {"price": str(ask), "best_bid": str(bid), "best_ask": str(ask), "time": rfc_3339(ms)}
+        return {"type": "ticker", "product_id": symbol, "sequence": 5} | fields
 
     def heartbeat(self, symbol, number, ms):
         fields = {"last_trade_id": number, "product_id": symbol, "time": rfc_3339(ms)}
@@ -88,10 +101,11 @@ class Kraken(Dialect):
         if request["method"] == "ping":
             yield reply | {"method": "pong"}
             return
-        assert request["params"]["channel"] == "trade"
+        channel = request["params"]["channel"]
+        assert (channel, request["params"].get("event_trigger")) in (("trade", None), ("ticker", "bbo"))
         for symbol in request["params"]["symbol"]:
-            if self.admit(symbol):
-                yield reply | {"success": True, "result": {"channel": "trade", "symbol": symbol}}
+            if self.admit(symbol, request["method"], channel == "ticker"):
+                yield reply | {"success": True, "result": {"channel": channel, "symbol": symbol}}
             else:
                 yield reply | {"success": False, "error": "Currency pair not supported", "symbol": symbol}
 
@@ -99,6 +113,17 @@ class Kraken(Dialect):
         row = {"symbol": symbol, "side": "buy", "price": price, "qty": 0.5, "ord_type": "market"}
         row |= {"trade_id": number, "timestamp": rfc_3339(ms)}
         return {"channel": "trade", "type": "update", "data": [row]}
+
+    def quote(self, symbol, ms, bid, ask):
+        row = {
+            "symbol": symbol,
+            "bid": bid,
+            "bid_qty": 1.0,
+            "ask": ask,
+            "ask_qty": 2.0,
+            "timestamp": rfc_3339(ms),
+        }
+        return {"channel": "ticker", "type": "update", "data": [row]}
 
 
 class Bybit(Dialect):
@@ -111,10 +136,11 @@ class Bybit(Dialect):
         if request["op"] == "ping":
             yield reply | {"ret_msg": "pong"}
             return
-        symbols = {topic.removeprefix("publicTrade.") for topic in request["args"]}
-        if len(symbols) <= 10 and symbols <= set(self.listed):
-            self.symbols |= symbols
-            yield reply | {"ret_msg": "subscribe", "req_id": request["req_id"]}
+        topics = [topic.rsplit(".", 1) for topic in request["args"]]
+        if len(topics) <= 10 and {symbol for _, symbol in topics} <= set(self.listed):
+            for kind, symbol in topics:
+                self.admit(symbol, request["op"], {"publicTrade": False, "orderbook.1": True}[kind])
+            yield reply | {"ret_msg": request["op"], "req_id": request["req_id"]}
         else:
             yield reply | {"success": False, "ret_msg": "Invalid symbol", "req_id": request["req_id"]}
 
@@ -122,6 +148,10 @@ class Bybit(Dialect):
         row = {"T": ms, "s": symbol, "S": "Buy", "v": "0.50", "p": f"{price:.2f}", "BT": False, "seq": 66}
         row["i"] = str(2280000000000000000 + 7 * number)
         return {"topic": f"publicTrade.{symbol}", "type": "snapshot", "ts": ms + 2, "data": [row]}
+
+    def quote(self, symbol, ms, bid, ask):
+        book = {"s": symbol, "b": [[str(bid), "0.1"]], "a": [[str(ask), "0.2"]], "u": 18, "seq": 79}
+        return {"topic": f"orderbook.1.{symbol}", "type": "snapshot", "ts": ms, "data": book}
 
 
 class Okx(Dialect):
@@ -134,8 +164,10 @@ class Okx(Dialect):
     def answer(self, request):
         reply = {"id": request["id"], "connId": "c1"}
         for argument in request["args"]:
-            if argument["channel"] == "trades" and self.admit(argument["instId"]):
-                yield reply | {"event": "subscribe", "arg": argument}
+            if self.admit(
+                argument["instId"], request["op"], {"trades": False, "bbo-tbt": True}[argument["channel"]]
+            ):
+                yield reply | {"event": request["op"], "arg": argument}
             else:
                 yield reply | {"event": "error", "code": "60018", "msg": "doesn't exist"}
 
@@ -143,6 +175,10 @@ class Okx(Dialect):
         row = {"instId": symbol, "tradeId": str(number), "px": str(price), "sz": "0.5", "side": "buy"}
         row |= {"ts": str(ms), "count": str(count), "source": "0", "seqId": 55}
         return {"arg": {"channel": "trades", "instId": symbol}, "data": [row]}
+
+    def quote(self, symbol, ms, bid, ask):
+        book = {"bids": [[str(bid), "4", "0", "2"]], "asks": [[str(ask), "3", "0", "1"]], "ts": str(ms)}
+        return {"arg": {"channel": "bbo-tbt", "instId": symbol}, "data": [book]}
 
 
 class Alpaca(Dialect):
@@ -163,13 +199,20 @@ class Alpaca(Dialect):
         elif not self.authenticated:
             yield [{"T": "error", "code": 401, "msg": "not authenticated"}]
         else:
-            self.symbols.update(request["trades"])
+            change = set.update if request["action"] == "subscribe" else set.difference_update
+            change(self.symbols, request["trades"])
+            change(self.quoted, request.get("quotes", ()))
             lists = dict.fromkeys(("trades", "corrections", "cancelErrors"), sorted(self.symbols))
-            yield [{"T": "subscription", "quotes": [], "bars": []} | lists]
+            yield [{"T": "subscription", "quotes": sorted(self.quoted), "bars": []} | lists]
 
     def trade(self, symbol, number, ms, price, conditions=("@",), tape="C"):
         fields = {"p": price, "s": 0.5, "c": list(conditions), "z": tape, "t": rfc_3339(ms, 9)}
         return [{"T": "t", "S": symbol, "i": number, "x": "V"} | fields]
+
+    def quote(self, symbol, ms, bid, ask):
+        return [
+            {"T": "q", "S": symbol, "bp": bid, "bs": 1, "ap": ask, "as": 4, "c": ["R"], "t": rfc_3339(ms, 9)}
+        ]
 
 
 class Massive(Dialect):
@@ -189,12 +232,15 @@ class Massive(Dialect):
             yield [{"ev": "status", "status": "auth_success", "message": "authenticated"}]
         elif self.authenticated:
             for topic in request["params"].split(","):
-                self.symbols.add(topic.removeprefix("T."))
+                self.admit(topic[2:], request["action"], {"T.": False, "Q.": True}[topic[:2]])
                 yield [{"ev": "status", "status": "success", "message": f"subscribed to: {topic}"}]
 
     def trade(self, symbol, number, ms, price, conditions=(14, 41)):
         fields = {"p": price, "s": 0, "ds": "0.5", "c": list(conditions), "t": ms, "q": 9 * number}
         return [{"ev": "T", "sym": symbol, "x": 4, "i": str(number), "z": 3} | fields]
+
+    def quote(self, symbol, ms, bid, ask):
+        return [{"ev": "Q", "sym": symbol, "bp": bid, "bs": 1, "ap": ask, "as": 4, "t": ms, "q": 7}]
 
 
 class CoinbaseThroughCcxt(Coinbase):

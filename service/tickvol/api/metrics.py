@@ -106,6 +106,7 @@ _LABELLED_COUNTERS = {
         declared=("401", "403"),
     ),
     "source_trades": _LabelledCounter("Trades taken from a source.", prefix="source_trades", label="source"),
+    "source_quotes": _LabelledCounter("Quotes taken from a source.", prefix="source_quotes", label="source"),
     "source_duplicates": _LabelledCounter(
         "Trades that a source sent again.", prefix="source_duplicates", label="source"
     ),

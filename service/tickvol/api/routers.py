@@ -7,7 +7,7 @@ from fastapi import APIRouter
 from tickvol.api import page
 from tickvol.api.context import Context
 from tickvol.api.ingest import routes as ticks
-from tickvol.api.rest import backup, estimates, history, instruments, operations, portfolios, series
+from tickvol.api.rest import backup, estimates, history, instruments, operations, portfolios, series, sources
 
 RouterFactory = Callable[[Context], APIRouter]
 
@@ -22,6 +22,7 @@ API_ROLE: tuple[RouterFactory, ...] = (
     series.routes,
     instruments.routes,
     portfolios.routes,
+    sources.routes,
     backup.routes,
     lambda context: page.routes(),
 )

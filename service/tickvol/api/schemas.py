@@ -68,6 +68,18 @@ class Deleted(Struct):
     deleted: int
 
 
+class SourceSymbols(Struct, forbid_unknown_fields=True):
+    symbols: list[str]
+
+
+class Source(Struct):
+    """`applied` is false if the list is stored, but the source has not yet said that it follows it."""
+
+    venue: str
+    symbols: list[str]
+    applied: bool
+
+
 class Estimates(Struct):
     estimates: list[Estimate]
 
@@ -134,6 +146,8 @@ class Problem(Struct):
 
 _TYPES = (
     Deleted,
+    SourceSymbols,
+    Source,
     Ticks,
     Quote,
     Bar,
@@ -168,6 +182,7 @@ _KINDS = [_reference(Tick), _reference(Quote), _reference(Bar)]
 _FRAME = {"anyOf": [_reference(Ticks), *_KINDS, {"type": "array", "items": {"anyOf": _KINDS}}]}
 TICKS_BODY = {"requestBody": {"required": True, "content": _json(_FRAME) | {"application/octet-stream": {}}}}
 PORTFOLIO_BODY = {"requestBody": {"required": True, "content": _json(_reference(PortfolioSettings))}}
+SOURCE_BODY = {"requestBody": {"required": True, "content": _json(_reference(SourceSymbols))}}
 SETTINGS_BODY = {"requestBody": {"required": True, "content": _json(_reference(InstrumentSettings))}}
 
 

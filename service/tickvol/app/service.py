@@ -65,7 +65,7 @@ class _Service:
         if settings.sources and settings.role in ("all", "source"):
             from tickvol.sources.venues import parse_sources
 
-            self._sources = parse_sources(settings.sources)
+            self._sources = parse_sources(settings.sources, quotes=settings.source_quotes)
 
     async def run(self, sock: socket.socket) -> None:
         """Runs until a signal comes or a part fails, and then raises that part's error."""
@@ -107,7 +107,7 @@ class _Service:
             if self._sources:
                 from tickvol.app.sourcing import feed_store
 
-                others.append(self._start(feed_store(self._sources, store)))
+                others.append(self._start(feed_store(self._sources, store, settings.warm_start_seconds)))
             await self._stop.wait()
             # From the front of the pipeline to its back, so that nothing taken in is left unsaved.
             await cancel(others)

@@ -237,6 +237,14 @@ class AsyncClient:
         answer = await self._series(f"{_path('portfolios', name)}/series", start, end, every, limit)
         return list(answer["rows"])
 
+    async def set_source(self, venue: str, symbols: Iterable[str]) -> list[str]:
+        """Replace the symbols that a running source follows, and return them as the venue spells them.
+
+        `venue` is such as `binance` or `ccxt:bitstamp`. The change lasts across restarts.
+        """
+        body = {"symbols": [symbols] if isinstance(symbols, str) else list(symbols)}
+        return list((await self._endpoint.request("PUT", _path("sources", venue), body=body))["symbols"])
+
     async def _lag_seconds(self) -> float:
         """The age of the oldest tick that is stored but not yet filtered."""
         return float((await self._endpoint.request("GET", "/readyz")).get("lag_seconds") or 0)

@@ -131,6 +131,7 @@ class Client(_Blocking[AsyncClient]):
     covariance = _blocking(AsyncClient.covariance)
     risk_history = _blocking(AsyncClient.risk_history)
     risk_series = _blocking(AsyncClient.risk_series)
+    set_source = _blocking(AsyncClient.set_source)
     _lag_seconds = _blocking(AsyncClient._lag_seconds)
 
     def __init__(

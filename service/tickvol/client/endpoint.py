@@ -17,6 +17,8 @@ from tickvol.errors import TickvolError
 
 DEFAULT_URL = "ws://127.0.0.1:8000"
 
+_NEEDS_SOCKS = "a proxy variable names a SOCKS proxy: unset it, or install python-socks and socksio"
+
 Trust = ssl.SSLContext | str | os.PathLike[str] | None
 
 
@@ -47,6 +49,8 @@ class Endpoint:
             )
         except InvalidStatus as error:
             raise self._refusal(error.response.status_code, bytes(error.response.body)) from None
+        except ImportError:
+            raise Refused(_NEEDS_SOCKS) from None
         except (OSError, WebSocketException) as error:
             raise self._failure(error) from None
 
@@ -56,6 +60,8 @@ class Endpoint:
         query = {key: value for key, value in (query or {}).items() if value is not None}
         try:
             response = await self._http.request(method, self.name + path, params=query, json=body)
+        except ImportError:
+            raise Refused(_NEEDS_SOCKS) from None
         except httpx.HTTPError as error:
             raise self._failure(error) from None
         if not response.is_success:

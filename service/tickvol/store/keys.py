@@ -26,6 +26,7 @@ class ServiceKeys:
     withdrawals = "tickvol:{service}:withdrawals"
     processes = "tickvol:{service}:processes"
     counters = "tickvol:{service}:counters"
+    sources = "tickvol:{service}:sources"  # hash: the symbols that each source was told to follow
     portfolios = "tickvol:{service}:portfolios"  # hash of definitions
     portfolio_versions = "tickvol:{service}:portfolio-versions"
 

@@ -24,6 +24,7 @@ from tickvol.store.log.writer import RENUMBER, Writer
 from tickvol.store.portfolios.registry import Portfolios
 from tickvol.store.presence import Membership
 from tickvol.store.rights import check_rights
+from tickvol.store.sources import Selections
 from tickvol.store.state.commands import Commands
 from tickvol.store.state.partition import Partition
 from tickvol.store.state.reader import Reader
@@ -78,6 +79,7 @@ class Store(Reader):
         self.portfolios = Portfolios(
             client, self._appender.writers, self._to_work, settings.max_portfolios, self._patience
         )
+        self.selections = Selections(client)
         membership.on_withdrawal = self._appender.admission.forget_all
 
     @classmethod

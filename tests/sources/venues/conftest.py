@@ -6,10 +6,14 @@ import socket
 import threading
 from urllib.parse import urlsplit
 
+import numpy as np
 import pytest
 
 from tests.support.service import wait_until
-from tickvol.core.batch import Kind
+from tests.support.venue_candles import Market
+from tests.support.venue_dialects import DIALECTS
+from tests.support.venues import MockVenue
+from tickvol.core.batch import RECORD, Kind
 from tickvol.sources.venues import Source, parse_sources, run_sources
 
 
@@ -44,8 +48,14 @@ def loopback_only(monkeypatch):
 class RunningSource:
     """A source on a thread, with a brisk pace, and all that it has delivered."""
 
-    def __init__(self, spec, environ, sink=None, **pace):
-        [self.source] = parse_sources([spec], environ)
+    def __init__(self, spec, environ, sink=None, *, quotes=False, warm=0, known=(), **pace):
+        [self.source] = parse_sources([spec], environ, quotes=quotes)
+
+        async def new_symbols(symbols):
+            return set(symbols) - set(known)
+
+        if warm:
+            self.source.start_warm(warm, new_symbols)
         self.pace(**{"silence": 120.0, "retry": 0.01, "request": 0.0} | pace)
         self.status = self.source.status
         self.delivered = []
@@ -67,6 +77,12 @@ class RunningSource:
 
     def pace(self, **changes):
         self.source.pace = dataclasses.replace(self.source.pace, **changes)
+
+    def follow(self, *symbols):
+        self._loop.call_soon_threadsafe(self.source.follow, symbols)
+
+    def records(self, kind):
+        return np.array([row for _, row in self.delivered if row["kind"] % 256 == kind], RECORD)
 
     def _run(self):
         with contextlib.suppress(asyncio.CancelledError):
@@ -101,3 +117,14 @@ class RunningSource:
 @pytest.fixture
 def running():
     return RunningSource
+
+
+@pytest.fixture(params=DIALECTS)
+def venue(request):
+    with MockVenue(request.param) as mock:
+        yield mock
+
+
+@pytest.fixture(scope="session")
+def market():
+    return Market()

@@ -16,6 +16,7 @@ from tickvol.sources.venues.ledger import Ledger
 from tickvol.sources.venues.protocol import (
     Filtered,
     Interrupted,
+    Quote,
     Reached,
     Refused,
     Subscribed,
@@ -65,6 +66,23 @@ def test_recorded_binance_frames_give_every_trade_with_no_gap(real_data):
         Trade("BTCUSDT", int(ms) * 10**6, float(p), float(q), int(t)) for t, p, q, ms in rows
     ]
     assert ledger_status(news) == SourceStatus("recorded", trades=1980)
+
+
+@pytest.mark.parametrize(
+    ("name", "file", "pattern"),
+    [
+        ("binance", "binance-spot-2024.txt", r'"b":"([\d.]+)","B":"[\d.]+","a":"([\d.]+)"'),
+        ("coinbase", "coinbase-2021.txt", r'"best_bid":"([\d.]+)","best_ask":"([\d.]+)"'),
+    ],
+)
+def test_recorded_frames_give_every_quote(real_data, name, file, pattern):
+    frames, parser = recorded(real_data, file), VENUES[name]((), {})
+    parser.quotes = True
+    quotes = [item for frame in frames for item in parser.parse(frame) if isinstance(item, Quote)]
+    assert quotes
+    assert [(quote.bid, quote.ask) for quote in quotes] == [
+        (float(bid), float(ask)) for bid, ask in written(frames, pattern)
+    ]
 
 
 def test_recorded_coinbase_frames_give_the_matches_but_not_the_old_last_match(real_data):

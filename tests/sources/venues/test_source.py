@@ -9,27 +9,10 @@ import threading
 import pytest
 
 from tests.support.service import wait_until
-from tests.support.venue_dialects import DIALECTS, KEY, SECRET
-from tests.support.venues import MockVenue, price, stamp_ms
+from tests.support.venue_dialects import KEY, SECRET
+from tests.support.venues import CCXT, expected, only, stamp_ms
 from tickvol.sources.venues import source as source_module
 from tickvol.sources.venues.source import backoff
-
-CCXT = "ccxt:coinbaseexchange"
-
-
-@pytest.fixture(params=DIALECTS)
-def venue(request):
-    with MockVenue(request.param) as mock:
-        yield mock
-
-
-def only(*names):
-    return pytest.mark.parametrize("venue", names, indirect=True)
-
-
-def expected(venue, *numbers, place=0):
-    symbol = f"{venue.name}:{venue.symbols[place]}"
-    return [(symbol, stamp_ms(number) * 10**6, price(number), 0.5) for number in numbers]
 
 
 def test_each_trade_arrives_once_through_repeats_skips_and_a_dropped_connection(venue, running):
@@ -56,7 +39,9 @@ def test_each_trade_arrives_once_through_repeats_skips_and_a_dropped_connection(
         assert (status.missing, status.invalid) == (5 if venue.dialect.numbered else 0, 0)
 
 
-def test_a_venue_that_goes_silent_is_redialled_though_it_answers_pings(venue, running, caplog):
+def test_a_venue_that_is_silent_but_answers_pings_is_subscribed_to_afresh_with_no_gap(venue, running, caplog):
+    caplog.set_level("INFO")
+
     async def be_patient_with_the_next_connection(_):
         source.pace(silence=120.0)
 
@@ -70,7 +55,7 @@ def test_a_venue_that_goes_silent_is_redialled_though_it_answers_pings(venue, ru
         venue.trade(3)
 
         assert source.trades(3) == expected(venue, 1, 2, 3)
-        assert source.gaps() == ([] if venue.dialect.numbered else [None])
+        assert (source.gaps(), source.status.gaps) == ([], 0)
         assert f"{venue.name}: no trade or heartbeat for" in caplog.text
 
 

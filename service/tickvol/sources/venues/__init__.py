@@ -1,26 +1,30 @@
-"""Live trades from exchanges: a small parser for each, over one connection loop."""
+"""Live trades and quotes from exchanges: a small parser for each, over one connection loop."""
 
 import asyncio
+import functools
 import os
+import re
 from collections.abc import Iterable, Mapping
 from urllib.parse import urlsplit
 
 from tickvol.core.batch import symbol_fault
 from tickvol.errors import TickvolError
-from tickvol.sources.venues.alpaca import Alpaca
-from tickvol.sources.venues.binance import Binance
-from tickvol.sources.venues.bybit import Bybit
+from tickvol.sources.venues.alpaca import Alpaca, AlpacaCandles
+from tickvol.sources.venues.binance import Binance, BinanceCandles
+from tickvol.sources.venues.bybit import Bybit, BybitCandles
+from tickvol.sources.venues.candles import RestCandles
 from tickvol.sources.venues.ccxt_link import CcxtLink
-from tickvol.sources.venues.coinbase import Coinbase
-from tickvol.sources.venues.kraken import Kraken
-from tickvol.sources.venues.links import SocketLink, address_from
-from tickvol.sources.venues.massive import Massive
-from tickvol.sources.venues.okx import Okx
+from tickvol.sources.venues.coinbase import Coinbase, CoinbaseCandles
+from tickvol.sources.venues.kraken import Kraken, KrakenCandles
+from tickvol.sources.venues.links import SocketLink
+from tickvol.sources.venues.massive import Massive, MassiveCandles
+from tickvol.sources.venues.network import address_from, rest_address
+from tickvol.sources.venues.okx import Okx, OkxCandles
 from tickvol.sources.venues.protocol import Pace, Venue
 from tickvol.sources.venues.source import Sink, Source
 from tickvol.sources.venues.status import SourceStatus
 
-__all__ = ["VENUES", "Source", "SourceStatus", "parse_sources", "run_sources"]
+__all__ = ["VENUES", "Source", "SourceStatus", "parse_sources", "run_sources", "spelt_symbols"]
 
 VENUES: dict[str, type[Venue]] = {
     "alpaca": Alpaca,
@@ -31,15 +35,46 @@ VENUES: dict[str, type[Venue]] = {
     "massive": Massive,
     "okx": Okx,
 }
+_CANDLES: dict[str, type[RestCandles]] = {
+    "alpaca": AlpacaCandles,
+    "binance": BinanceCandles,
+    "bybit": BybitCandles,
+    "coinbase": CoinbaseCandles,
+    "kraken": KrakenCandles,
+    "massive": MassiveCandles,
+    "okx": OkxCandles,
+}
+_NOT_IN_A_SYMBOL = re.compile(r"://|[@\s]|^\W*$")  # An address, a stream's name, or a step in a path.
 
 
-def parse_sources(specs: Iterable[str], environ: Mapping[str, str] = os.environ) -> list[Source]:
+def parse_sources(
+    specs: Iterable[str], environ: Mapping[str, str] = os.environ, *, quotes: bool = False
+) -> list[Source]:
     """One source for each venue in specs such as `binance:BTCUSDT,ETHUSDT`. Nothing connects yet."""
     wanted: dict[str, dict[str, None]] = {}
     for spec in specs:
         name, symbols = _split(spec)
         wanted.setdefault(name, {}).update(dict.fromkeys(symbols))
-    return [_source(name, list(symbols), environ) for name, symbols in wanted.items()]
+    return [_source(name, list(symbols), environ, quotes) for name, symbols in wanted.items()]
+
+
+def spelt_symbols(name: str, symbols: Iterable[str], *, quotes: bool) -> list[str]:
+    """Returns the symbols as that source spells them, each once. Raises TickvolError for a bad list."""
+    spell = VENUES[name].spell if name in VENUES else str
+    spelt = list(dict.fromkeys(spell(symbol.strip().removeprefix(f"{name}:")) for symbol in symbols))
+    for symbol in spelt:
+        fault = symbol_fault(f"{name}:{symbol}")
+        if fault or _NOT_IN_A_SYMBOL.search(symbol):
+            raise TickvolError(f"{symbol[:70]!r}: {fault or 'this is not a symbol'}")
+    _check_count(name, len(spelt), quotes)
+    return spelt
+
+
+def _check_count(name: str, count: int, quotes: bool) -> None:
+    if name in VENUES and (most := (VENUES[name].max_symbols or 0) // (2 if quotes else 1)) and count > most:
+        raise TickvolError(
+            f"source {name} takes at most {most} symbols{' with quotes' * quotes}, not {count}"
+        )
 
 
 async def run_sources(sources: Iterable[Source], sink: Sink) -> None:
@@ -70,16 +105,21 @@ def _split(spec: str) -> tuple[str, list[str]]:
     return name, symbols
 
 
-def _source(name: str, symbols: list[str], environ: Mapping[str, str]) -> Source:
+def _source(name: str, symbols: list[str], environ: Mapping[str, str], quotes: bool) -> Source:
     if name not in VENUES:
         link = CcxtLink(name.removeprefix("ccxt:"), environ)
+        link.quotes = quotes
         return Source(name, symbols, link, Pace(silence=60.0, retry=5.0))
     venue = VENUES[name]
     if unset := [key for key in venue.keys if not environ.get(key, "").strip()]:
         raise TickvolError(f"source {name} needs its key: set {' and '.join(unset)}")
-    if venue.max_symbols and len(symbols) > venue.max_symbols:
-        raise TickvolError(f"source {name} takes at most {venue.max_symbols} symbols, not {len(symbols)}")
-    venue(symbols, environ)  # A parser checks its own settings.
-    url = urlsplit(address_from(environ, f"TICKVOL_{name.upper()}_URL", ("ws", "wss")) or venue.url)
-    url = url._replace(path=url.path or urlsplit(venue.url).path)
-    return Source(name, symbols, SocketLink(venue, url.geturl(), environ), venue.pace)
+    _check_count(name, len(symbols), quotes)
+    prefix, default = f"TICKVOL_{name.upper()}", urlsplit(venue.url)
+    url = urlsplit(address_from(environ, f"{prefix}_URL", ("ws", "wss")) or venue.url)
+    stream = SocketLink(venue, url._replace(path=url.path or default.path).geturl(), environ)
+    stream.quotes = quotes
+    # The venue's own candles are asked for only when the stream is the venue's own.
+    elsewhere = None if url.hostname in (default.hostname, *venue.other_hosts) else stream.url
+    stream.rest_url = rest_address(environ, prefix, elsewhere) or _CANDLES[name].url
+    stream.candles = functools.partial(_CANDLES[name], stream.rest_url, stream.url, environ)
+    return Source(name, symbols, stream, venue.pace)

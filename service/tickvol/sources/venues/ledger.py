@@ -9,12 +9,13 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from tickvol.core.batch import RECORD, Kind, TickBatch, id_key
-from tickvol.sources.venues.protocol import Reached, Trade
+from tickvol.core.batch import RECORD, Kind, TickBatch, id_key, quote_records
+from tickvol.sources.venues.protocol import Quote, Reached, Trade
 from tickvol.sources.venues.status import SourceStatus
 
 HOLE_SECONDS = 0.25  # how long trades wait for a skipped id, which may only have been overtaken
 _REMEMBERED_IDS = 100_000
+_NO_SIZES = int(quote_records(0, 0, 0)["id"][0])  # Derived: where a quote keeps its sizes, with both absent.
 
 
 @dataclass(slots=True)
@@ -24,20 +25,31 @@ class _Tape:
     name: str
     last_id: int | None = None
     latest_ns: int = 0
-    broken: bool = True  # Since its last trade, we may have missed others that ids will not show.
+    opened: bool = False  # Whether its opening gap marker has been given.
+    broken: bool = False  # Since its last trade, we may have missed others that ids will not show.
     # A heap of (id, is a mere marker, order of arrival, time of arrival, the news).
     waiting: list[tuple[int, bool, int, float, Trade | Reached]] = field(default_factory=list)
 
 
 class Ledger:
     def __init__(self, symbols: Iterable[str], status: SourceStatus) -> None:
-        self._tapes = {symbol: _Tape(f"{status.name}:{symbol}") for symbol in symbols}
+        self._tapes: dict[str, _Tape] = {}
         self._status = status
         self._pending: dict[str, _Tape] = {}
         self._seen: OrderedDict[tuple[str, int], None] = OrderedDict()
         self._rows: list[tuple[int, float, float, int, int, int]] = []
         self._names: dict[str, int] = {}
         self._arrivals = itertools.count()
+        self.follow(symbols)
+
+    def follow(self, symbols: Iterable[str]) -> None:
+        """Takes these symbols from now on. Trades of others that are already here are still given."""
+        tapes = {
+            symbol: self._tapes.get(symbol) or _Tape(f"{self._status.name}:{symbol}") for symbol in symbols
+        }
+        for symbol in self._pending.keys() - tapes.keys():
+            self._release(self._pending.pop(symbol), math.inf)
+        self._tapes = tapes
 
     @property
     def holding(self) -> bool:
@@ -47,11 +59,16 @@ class Ledger:
     def interrupt(self) -> None:
         """The connection was lost."""
         for tape in self._tapes.values():
-            tape.broken = True
+            tape.broken = tape.opened
 
-    def add(self, item: Trade | Reached, now: float) -> None:
+    def add(self, item: Trade | Quote | Reached, now: float) -> None:
         tape = self._tapes[item.symbol]
-        if isinstance(item.id, int):
+        if isinstance(item, Quote):
+            self._release(tape, now)
+            self._open(tape, item.ts_ns)
+            self._rows.append((item.ts_ns, item.bid, item.ask, _NO_SIZES, self._index(tape), Kind.QUOTE))
+            self._status.quotes += 1
+        elif isinstance(item.id, int):
             marker = isinstance(item, Reached)
             heapq.heappush(tape.waiting, (item.id, marker, next(self._arrivals), now, item))
             self._pending[item.symbol] = tape
@@ -74,6 +91,7 @@ class Ledger:
             self._seen[tape.name, key] = None
             if len(self._seen) > _REMEMBERED_IDS:
                 self._seen.popitem(last=False)
+        self._open(tape, trade.ts_ns)
         if tape.broken:
             self._gap(tape, trade.ts_ns, None)
         self._accept(tape, trade)
@@ -95,7 +113,7 @@ class Ledger:
                 # An old id with a new time: the venue has begun counting again.
                 self._gap(tape, item.ts_ns, None)
             elif tape.last_id is None:
-                self._gap(tape, item.ts_ns, None)
+                self._open(tape, item.ts_ns)
             elif missing > 0:
                 self._gap(tape, item.ts_ns, missing)
             tape.last_id, tape.latest_ns = number, max(tape.latest_ns, item.ts_ns)
@@ -108,10 +126,17 @@ class Ledger:
         tape.latest_ns, tape.broken = max(tape.latest_ns, trade.ts_ns), False
         self._status.trades += 1
 
+    def _open(self, tape: _Tape, ts_ns: int) -> None:
+        """Marks a gap before a symbol's first record: the time for which this process did not follow it.
+
+        It is no fault of the venue's, and the engine ignores it unless it already knows the symbol.
+        """
+        if not tape.opened:
+            tape.opened = True
+            self._rows.append((ts_ns, math.nan, math.nan, 0, self._index(tape), Kind.GAP))
+
     def _gap(self, tape: _Tape, ts_ns: int, missing: int | None) -> None:
-        # The gap before a symbol's first trade is the time for which this process was not running.
-        # It is no fault of the venue's, and the engine ignores it unless it already knows the symbol.
-        self._status.gaps += tape.latest_ns > 0
+        self._status.gaps += 1
         self._status.missing += missing or 0
         self._rows.append((ts_ns, math.nan, missing or math.nan, 0, self._index(tape), Kind.GAP))
 

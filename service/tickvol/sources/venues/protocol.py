@@ -15,6 +15,8 @@ from tickvol.core.spans import SECOND
 # What a message of an unexpected shape raises on its way through a parser.
 MALFORMED = (ArithmeticError, AttributeError, LookupError, RecursionError, TypeError, ValueError)
 
+LEAVING = "leaving"  # the id of a request to unsubscribe
+
 _LONGEST_LEAD_NS = 3_600 * SECOND  # as at ingest
 
 
@@ -49,6 +51,22 @@ class Reached:
         _check_identity(self.symbol, self.id)
 
 
+@dataclass(slots=True)
+class Quote:
+    """The best bid and offer, with NaN for an empty side. The engine judges whether they can be used."""
+
+    symbol: str
+    ts_ns: int
+    bid: float
+    ask: float
+
+    def __post_init__(self) -> None:
+        _check_identity(self.symbol, None)
+        self.bid, self.ask = (
+            math.nan if side in (None, "") else float(side) for side in (self.bid, self.ask)
+        )
+
+
 def _check_identity(symbol: object, trade_id: object) -> None:
     if not isinstance(symbol, str):
         raise ValueError("the symbol is not text")
@@ -80,13 +98,20 @@ class SymbolRefused:
 
 
 @dataclass(slots=True)
+class Notice:
+    """Something that the operator should know, and that stops no trades."""
+
+    text: str
+
+
+@dataclass(slots=True)
 class Send:
     """Requests that the venue is now ready for."""
 
     requests: list[Any]
 
 
-News = Trade | Reached | Filtered | Unreadable | Subscribed | SymbolRefused | Send
+News = Trade | Quote | Reached | Notice | Filtered | Unreadable | Subscribed | SymbolRefused | Send
 
 
 class Interrupted(Exception):
@@ -112,6 +137,7 @@ class Venue(ABC):
     """One connection's dialogue with a venue."""
 
     url: ClassVar[str]
+    other_hosts: ClassVar[tuple[str, ...]] = ()  # the venue's further stream hosts, which share its candles
     example: ClassVar[str]
     pace: ClassVar[Pace] = Pace()
     ping: ClassVar[Any] = None  # a request that the venue needs regularly, besides websocket pings
@@ -120,6 +146,11 @@ class Venue(ABC):
 
     def __init__(self, symbols: Sequence[str], environ: Mapping[str, str]) -> None:
         self.symbols = list(symbols)
+        self.quotes = False  # whether to ask for quotes too; set it before `opening`
+        self.ready = not self.keys  # whether subscriptions may be sent
+        self._numbered: list[str] = []  # the symbol of each request that was given a number
+        self._lead_ns = 0  # how far the venue's stamps run ahead of this machine's clock, on arrival
+        self._clock_ns = 0  # the last reading of `clock`
 
     @staticmethod
     def spell(symbol: str) -> str:
@@ -128,27 +159,65 @@ class Venue(ABC):
 
     def opening(self) -> list[Any]:
         """The requests to send on connecting."""
-        return []
+        return self.subscribe(self.symbols) if self.ready else []
+
+    def change(self, symbols: Sequence[str]) -> list[Any]:
+        """The requests that make the connection follow these symbols, leaving alone those that it has."""
+        old, new = set(self.symbols), set(symbols)
+        dropped = [symbol for symbol in self.symbols if symbol not in new]
+        added = [symbol for symbol in symbols if symbol not in old]
+        self.symbols = list(symbols)
+        if not self.ready:
+            return []
+        return (self.unsubscribe(dropped) if dropped else []) + (self.subscribe(added) if added else [])
+
+    @abstractmethod
+    def subscribe(self, symbols: Sequence[str]) -> list[Any]:
+        """The requests for these symbols' trades, and for their quotes if `quotes` is set."""
+
+    @abstractmethod
+    def unsubscribe(self, symbols: Sequence[str]) -> list[Any]:
+        """The requests that undo `subscribe`."""
+
+    def clock(self) -> int:
+        """The venue's time now, judged by its last trade, for a quote with no stamp. It never goes back."""
+        self._clock_ns = max(self._clock_ns, time.time_ns() + self._lead_ns)
+        return self._clock_ns
 
     @abstractmethod
     def read(self, message: Any) -> Iterable[News]:
         """What one decoded message says. May raise Interrupted or Refused."""
 
     def parse(self, frame: str | bytes) -> list[News]:
-        """What a frame says, its trades last and in time order."""
+        """What a frame says, its trades and quotes last and in time order."""
         if frame == "pong":
             return []
         try:
             decoded = msgspec.json.decode(frame)
         except (msgspec.DecodeError, *MALFORMED):
             return [Unreadable(f"not JSON: {frame[:80]!r}")]
-        return in_time_order(each(decoded if isinstance(decoded, list) else [decoded], self.read))
+        news = in_time_order(each(decoded if isinstance(decoded, list) else [decoded], self.read))
+        for item in news:
+            if isinstance(item, SymbolRefused) and item.symbol in self.symbols:
+                self.symbols.remove(item.symbol)
+        return news
 
-    def refusal(self, request_id: Any, reason: str) -> SymbolRefused:
-        """The refusal of a request that was numbered by its symbol's place in the list."""
-        if not (str(request_id).isdecimal() and int(request_id) < len(self.symbols)):
+    def set_clock(self, ts_ns: int) -> None:
+        """Notes the stamp of a message that the venue has only just sent."""
+        self._lead_ns = ts_ns - time.time_ns()
+
+    def number(self, symbol: str) -> str:
+        """An id for a request about one symbol, by which `refusal` finds the symbol again."""
+        self._numbered.append(symbol)
+        return str(len(self._numbered) - 1)
+
+    def refusal(self, request_id: Any, reason: str) -> SymbolRefused | Notice:
+        """The refusal of a request whose id came from `number`, or was LEAVING."""
+        if request_id == LEAVING:
+            return Notice(f"could not unsubscribe: {reason}")
+        if not (str(request_id).isdecimal() and int(request_id) < len(self._numbered)):
             raise Interrupted(reason)
-        return SymbolRefused(self.symbols[int(request_id)], reason)
+        return SymbolRefused(self._numbered[int(request_id)], reason)
 
 
 def each(rows: Iterable[Any], read: Callable[[Any], Iterable[News]]) -> Iterator[News]:
@@ -161,7 +230,7 @@ def each(rows: Iterable[Any], read: Callable[[Any], Iterable[News]]) -> Iterator
 
 
 def in_time_order(news: Iterable[News]) -> list[News]:
-    return sorted(news, key=lambda item: item.ts_ns if isinstance(item, Trade) else 0)
+    return sorted(news, key=lambda item: item.ts_ns if isinstance(item, Trade | Quote) else 0)
 
 
 def stamp(written: int | str) -> int:

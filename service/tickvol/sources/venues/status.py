@@ -18,6 +18,7 @@ class SourceStatus:
     gaps: int = 0
     missing: int = 0
     reconnects: int = 0
+    quotes: int = 0
 
     @property
     def up(self) -> bool:
