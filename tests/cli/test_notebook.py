@@ -52,6 +52,17 @@ def test_polars_dates_come_back_last_and_a_series_gives_a_frame():
         kernels.run_filter(frame.reverse(), "garch", GARCH)
 
 
+def test_forecast_minutes_run_on_as_the_clocks_change():
+    times = pd.date_range("2024-03-09 16:00", periods=602, freq="min", tz="America/New_York", unit="us")
+    stamps = (
+        pl.Series(times.tz_convert(None).to_numpy())
+        .dt.replace_time_zone("UTC")
+        .dt.convert_time_zone("America/New_York")
+    )
+    for returns in RETURNS.set_axis(times[:600]), pl.DataFrame({"t": stamps[:600], "r": RETURNS.to_numpy()}):
+        assert list(kernels.run_forecast(returns, "garch", GARCH, horizon=2).index) == list(times[600:])
+
+
 def test_regimes_and_several_series_keep_dates_and_are_plotted_against_them():
     both = pd.DataFrame({"a": RETURNS, "b": RETURNS / 2 + np.random.default_rng(2).normal(size=600)})
     for returns, model in (RETURNS, "ms-garch"), (both, "dcc"), (RETURNS, "garch"):
@@ -67,6 +78,19 @@ def test_heston_s_variance_is_already_annual():
     returns = pd.Series(kernels.simulate("heston", values, 600, seed=1).returns, DAYS)
     frame = kernels.run_filter(returns, "heston", values, method="grid").to_frame(252)
     assert frame["volatility"].mean() == pytest.approx(returns.std() * 252**0.5, rel=0.15)
+
+
+def test_options_are_priced_from_a_heston_fit_s_last_variance():
+    values, terms = {"kappa": 3, "sigma": 0.3, "rho": -0.5}, {"strike": 100, "forward": 100, "years": 1}
+    returns = kernels.simulate("heston", values | {"mu": 0, "theta": 0.04}, 100, seed=1).returns
+    fit = kernels.fit(returns, "heston", fixed=values | {"mu": 0})
+    values |= {"theta": fit.values["theta"], "v": fit.run_filter().extra["variance"][-1]}
+    assert (
+        kernels.price_options("heston", fit, **terms).price
+        == kernels.price_options("heston", values, **terms).price
+    )
+    with pytest.raises(ValueError, match="only heston"):
+        kernels.price_options("black", fit, **terms)
 
 
 def test_a_fit_stands_for_its_own_model_s_parameters_only():

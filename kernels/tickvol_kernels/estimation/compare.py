@@ -162,6 +162,10 @@ def compare(
         raise ValueError("window, refit_every and proxy need refit to be rolling or expanding")
     if refit is not None and "variance" in options:
         raise ValueError("refits take no observed variance: give it as the proxy")
+    if refit is not None and "tv-garch" in models:
+        raise ValueError(
+            "tv-garch counts time as a share of the whole sample, so it cannot run out of sample"
+        )
     by_evidence = SV_MODELS if refit is None or options.get("priors") else ()
     chosen = {
         name: find_estimator(name, method or ("mcmc" if name in by_evidence else None)) for name in models

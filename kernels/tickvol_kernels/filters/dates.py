@@ -73,6 +73,11 @@ class Rows:
             offsets = steps * gaps[-1]
         else:
             return undated
+        if offsets[0] < _DAY and not hasattr(self.index, "to_timestamp"):  # These run on as clocks change.
+            last = self.index[np.full(count, len(times) - 1)]
+            return dataclasses.replace(
+                self, index=last + (offsets if self._is_pandas else type(last)(offsets))
+            )
         return dataclasses.replace(self, index=self._labels(times[-1] + offsets))
 
     def _labels(self, times: np.ndarray) -> Any:
