@@ -4,16 +4,18 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from tickvol.offline.backtest.library import backtest
     from tickvol.offline.portfolio.library import covariance, risk
     from tickvol.offline.realised.library import realised, signature
     from tickvol.offline.realised.tables import plot_signature
     from tickvol.offline.replay.library import Replayed, replay
 
-__all__ = ["Replayed", "covariance", "plot_signature", "realised", "replay", "risk", "signature"]
+__all__ = ["Replayed", "backtest", "covariance", "plot_signature", "realised", "replay", "risk", "signature"]
 
 # The function: its module.
 _FUNCTIONS = {
     "Replayed": "tickvol.offline.replay.library",
+    "backtest": "tickvol.offline.backtest.library",
     "covariance": "tickvol.offline.portfolio.library",
     "plot_signature": "tickvol.offline.realised.tables",
     "realised": "tickvol.offline.realised.library",

@@ -12,6 +12,7 @@ from tickvol.errors import TickvolError
 
 # The command: its module.
 _COMMANDS = {
+    "backtest": "backtest",
     "backup": "backup",
     "calibrate": "calibrate",
     "compare": "compare",

@@ -13,6 +13,17 @@ from tickvol.offline.portfolio.options import Config, PortfolioPlan
 from tickvol.sources.files import Ticks
 
 
+def plain_positions(positions: Mapping[str, float]) -> dict[str, float]:
+    """Checks market values from a mapping or a pandas Series. Raises TickvolError."""
+    if not hasattr(positions, "items"):
+        raise TickvolError('positions must map symbols to market values, as in {"SPY": -1.5e6, "IBM": 1e6}')
+    # NumPy's scalars become plain numbers.
+    values = {
+        symbol: value.item() if hasattr(value, "item") else value for symbol, value in positions.items()
+    }
+    return check_positions(values)
+
+
 def _work(
     positions: Mapping[str, float] | None, plan: PortfolioPlan
 ) -> Callable[[Ticks, Note], pl.DataFrame]:
@@ -71,13 +82,7 @@ def risk(
     `positions` has each symbol's market value, negative for a short; a pandas Series will do. The rows are
     those of `tickvol risk`, and the rest is as for `covariance`.
     """
-    if not hasattr(positions, "items"):
-        raise TickvolError('positions must map symbols to market values, as in {"SPY": -1.5e6, "IBM": 1e6}')
-    # NumPy's scalars become plain numbers.
-    values = {
-        symbol: value.item() if hasattr(value, "item") else value for symbol, value in positions.items()
-    }
     plan = PortfolioPlan.checked(config, clock, every, horizon)
-    work = _work(check_positions(values), plan)
+    work = _work(plain_positions(positions), plan)
     options = frame_options(columns, None, timezone, date, time_format, stamp, bar_length, where)
     return over_ticks("risk", frame, options, work)

@@ -41,7 +41,7 @@ def every_symbol(ticks: Ticks) -> dict[str, float]:
     return dict.fromkeys(ticks.spans, 0.0)
 
 
-def _check_members(ticks: Ticks, positions: Mapping[str, float]) -> None:
+def check_members(ticks: Ticks, positions: Mapping[str, float]) -> None:
     for symbol in positions:
         if symbol not in ticks.spans:
             alike = [name for name in ticks.spans if name.lower() == symbol.lower()]
@@ -64,7 +64,7 @@ class PortfolioReplay:
         every_ns: int,
         note: Callable[[str], None],
     ) -> None:
-        _check_members(ticks, positions)
+        check_members(ticks, positions)
         self.book = Book(positions)
         self.progress: Callable[[int], None] = lambda count: None
         self._ticks, self._note = ticks, note

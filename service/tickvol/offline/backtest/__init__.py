@@ -1,0 +1,1 @@
+"""Value at risk set against what happened, over tick files and data frames."""
