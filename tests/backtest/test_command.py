@@ -115,3 +115,17 @@ def test_bad_options_name_their_cause(file, options, cause):
     done = tickvol("backtest", file, *options)
     assert done.status == 1
     assert cause in done.err
+
+
+@pytest.mark.parametrize("positions", [None, {"A": -1.0}])
+def test_daily_closes_get_a_whole_day_s_forecast_on_every_weekday(positions):
+    dates = np.busday_offset("2022-01-03", np.arange(320))
+    closes = 100 * np.exp(0.01 * np.random.default_rng(3).standard_normal(len(dates)).cumsum())
+    with pytest.warns(UserWarning) as notes:
+        found = library.backtest(pl.DataFrame({"date": dates, "symbol": "A", "close": closes}), positions)
+    assert any("closes of daily bars" in str(note.message) for note in notes)
+    assert found.summary["enough_spans"]
+    assert found.summary["models"]["tickvol"]["traffic_light"] == "green"
+    weekday = pl.col("ts_ns").cast(pl.Datetime("ns")).dt.weekday()
+    means = found.spans[60:].group_by(weekday).agg(pl.mean("value_at_risk_95"))["value_at_risk_95"]
+    assert means.to_list() == pytest.approx([0.01645] * 5, rel=0.25)

@@ -112,7 +112,7 @@ def close_to_close(members: Sequence[Prices], horizon: Horizon, close: Close) ->
     bounds = close.marks(int(first), int(last))
     minutes = _active_minutes(members, bounds)
     traded = np.array([each >= _LEAST_SHARE * np.median(each[each > 0]) for each in minutes])
-    closes, is_trading = bounds[1:], traded.any(axis=0)
+    closes, is_trading = bounds[1:], traded.sum(axis=0) > 0
     waits = np.min([closes - member.ts_ns[member.last(closes).clip(0)] for member in members], axis=0)
     if len(closes) == 1 or waits[-1] > np.median(np.abs(waits[is_trading])) + _ROUNDING:
         closes, traded, is_trading = closes[:-1], traded[:, :-1], is_trading[:-1]  # The data end in mid-day.

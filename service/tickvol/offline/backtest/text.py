@@ -77,10 +77,10 @@ def _table(report: Report) -> Iterator[str]:
 
 def _own_record(report: Report, own: Model) -> Iterator[str]:
     yield f"tickvol alone, on all {own.spans:,} spans that it could forecast: {own.traffic_light}"
-    for level, each in reversed(own.value_at_risk.items()):
+    for level, record in reversed(own.value_at_risk.items()):
         yield (
-            f"  {float(level):.0%}: {each.verdict}; {each.exceptions:,} beyond it, of {each.expected:,.1f} "
-            f"expected (exact binomial p {each.binomial_p_value:.3f})"
+            f"  {float(level):.0%}: {record.verdict}; {record.exceptions:,} beyond it, of "
+            f"{record.expected:,.1f} expected (exact binomial p {record.binomial_p_value:.3f})"
         )
     breaches = own.exceptions["0.99"]
     worst = sorted(breaches, key=lambda each: each.value_at_risk / (each.loss or 1))[:_LISTED]
