@@ -47,10 +47,9 @@ def test_a_book_s_figures_are_those_of_risk(ticks, book):
 
 
 def test_a_symbol_s_figures_are_those_of_replay(ticks):
-    spans = library.backtest(ticks, symbol="A", horizon="30m").spans
-    rows = spans.join(library.replay(ticks, symbol="A", every="30m", horizon="30m"), on="ts_ns").drop_nulls(
-        "q01"
-    )
+    ticks = ticks.filter(symbol="A")
+    spans = library.backtest(ticks, horizon="30m").spans
+    rows = spans.join(library.replay(ticks, every="30m", horizon="30m"), on="ts_ns").drop_nulls("q01")
     assert len(rows) > 280
     assert rows["value_at_risk_99"].to_numpy() == pytest.approx(-np.expm1(rows["q01"].to_numpy()))
 
