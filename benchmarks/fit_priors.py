@@ -15,6 +15,7 @@ from benchmarks.scoring import MARKETS, TICKS, Trial, load
 from tickvol.core.batch import RECORD, Kind, TickBatch
 from tickvol.core.instruments import InstrumentSettings
 from tickvol.engine import Engine
+from tickvol_kernels.live.forecast.horizons import VARIANCE
 from tickvol_kernels.live.forecast.measures import TERMS, VARIANCES
 from tickvol_kernels.live.records import HORIZONS
 
@@ -22,8 +23,16 @@ _MOST_MARKS = 3_000
 _LARGEST_SURPRISE = (
     30.0  # Beyond this the loss grows as a logarithm, so that one release cannot set a weight.
 )
-_NEUTRAL = np.array([*np.log([0.25, 0.12, 0.4, *[0.063] * (VARIANCES - 3)]), *[0.0] * (TERMS - VARIANCES)])
+_NEUTRAL = np.array([*np.log([0.25, 0.12, 0.5, *[0.063] * (VARIANCES - 3)]), *[0.0] * (TERMS - VARIANCES)])
 _PULL = 1e-2
+
+
+def published_terms(forecast, h):
+    """One horizon's terms, scaled by what the engine then does about bounce and the price grid."""
+    terms, weights = (forecast["horizons"][h][name].copy() for name in ("terms", "weights"))
+    blended = terms[:VARIANCES] @ weights[:VARIANCES] * np.exp(terms[VARIANCES:] @ weights[VARIANCES:])
+    terms[:VARIANCES] *= forecast["term_structure"][VARIANCE, h] / blended if blended > 0 else 0.0
+    return terms
 
 
 def sample(records, seconds):
@@ -39,7 +48,7 @@ def sample(records, seconds):
         state = engine._state.arrays
         # A horizon shorter than the bar has no terms of its own.
         usable = engine.activity(["market"])["bar_size"][0] <= trial.horizon_ns
-        terms.append(state["forecast"]["horizons"][0, HORIZONS.index(seconds)]["terms"] * usable)
+        terms.append(published_terms(state["forecast"][0], HORIZONS.index(seconds)) * usable)
         done = reached
     terms = np.array(terms)
     usable = terms[:, 0] > 0

@@ -106,6 +106,10 @@ class Event(Struct, tag_field="type", tag="event", omit_defaults=True):
     """clock: the clock until now."""
     remedy: str | None = None
     """late: what to do about it."""
+    vol_before: float | None = None
+    """shift: the usual `vol` of the minutes before the change."""
+    vol_after: float | None = None
+    """shift: `vol` now."""
 
 
 class Forecast(Struct):

@@ -11,6 +11,7 @@ DROPPED = {
     ("tape", "instrument"),
     ("tape", "without"),
     ("outlook", "broken"),
+    ("gaussian.state", "fading_elapsed"),  # It marks a cache, which is computed again.
     ("gaussian.latest", "latest"),  # The Gaussian filter's state has the same figures.
 }
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from tickvol_kernels.live import local_time, marks, season, sequence
+from tickvol_kernels.live import local_time, marks, season, sequence, shifts
 from tickvol_kernels.live.factors import gaussian, warm_start
 from tickvol_kernels.live.forecast import stage as forecast
 from tickvol_kernels.live.interface import Stage
@@ -24,6 +24,7 @@ STAGES: dict[str, Stage] = {
     "season": season.STAGE,
     "gaussian": warm_start.STAGE,
     "forecast": forecast.STAGE,
+    "shifts": shifts.STAGE,
     "sequence": Stage(state=sequence.STATE),
     "marks": Stage(state=marks.STATE),
     "local_time": local_time.STAGE,

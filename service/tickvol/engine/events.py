@@ -1,5 +1,6 @@
 """Turns the kernels' event rows into messages."""
 
+import math
 from typing import Any
 
 from tickvol.core.instruments import MAX_REORDER_WINDOW_NS, Clock
@@ -45,6 +46,9 @@ def to_event(instrument: Instrument, row: Any) -> Event:
     )
     if kind == "shift":
         event.direction = "up" if row["cusum"] > 0 else "down"
+        event.vol_before, event.vol_after = (
+            math.sqrt(row[name] * instrument.seconds_per_year) for name in ("rate_before", "rate_after")
+        )
     elif kind == "late":
         event.remedy = _remedy(float(row["seconds"]))
     elif kind == "clock":

@@ -13,7 +13,7 @@ from tickvol.engine.cores import share_out
 from tickvol.engine.state import Array, Bank, Instrument, State, erase
 from tickvol.engine.timetables import TIMETABLES
 from tickvol.engine.weekly import NO_FIGURES, Weekly, WeeklyFigures
-from tickvol_kernels.live import local_time, marks, season, sequence
+from tickvol_kernels.live import local_time, marks, season, sequence, shifts
 from tickvol_kernels.live.factors import gaussian
 from tickvol_kernels.live.filters import particle
 from tickvol_kernels.live.filters.interface import carry_forward, choose_rows
@@ -51,7 +51,7 @@ class Pipeline:
     ) -> None:
         self._state, self._instruments, self._weekly = state, instruments, weekly
         self._bars = np.zeros(_CHUNK, BAR)
-        self._events = np.zeros(3 * _CHUNK, EVENT)  # The particle filter can add two for each bar.
+        self._events = np.zeros(3 * _CHUNK, EVENT)  # The gate and the shifts can add two for each bar.
         self._trade_events = self._events[:_CHUNK]
         self._marks = np.zeros(marks.ROWS_A_BAR * _CHUNK, marks.ROW)
         self._cursor = np.zeros(1, CURSOR)
@@ -89,7 +89,9 @@ class Pipeline:
         if withheld:
             self._restart_broken(bars, chunk)
         chunk.weekly = self._weekly.run(bars, chunk.results, chunk.term_structures)
-        particle.add_events(bars, chunk.filters["particle"], arrays["options"], self._events, self._cursor)
+        tables, sink = (chunk.filters["gaussian"], chunk.filters["particle"]), (self._events, self._cursor)
+        particle.add_events(bars, chunk.filters["particle"], *sink)
+        shifts.add_events(arrays["shifts"], bars, *tables, chunk.results, arrays["options"], *sink)
         if len(events := self._events[: self._events_written[0]]):
             chunk.events = self._without_closures(events[np.argsort(events["position"], kind="stable")])
         repeats = sequence.number(arrays["sequence"], chunk.results, chunk.events)
@@ -103,7 +105,7 @@ class Pipeline:
         """Returns the results, and how many were withheld because they were not finite."""
         state, arrays, count = self._state, self._state.arrays, len(bars)
         season.mark_season(arrays["season"], bars)
-        filters = {"gaussian": np.zeros((count, EXTRAS))}
+        filters = {"gaussian": np.zeros((count, gaussian.COLUMNS))}
         gaussian.run(arrays["gaussian"], bars, filters["gaussian"])
         for bank in state.banks.values():
             if bank.name not in filters:

@@ -1,9 +1,10 @@
-"""Log-variance as a sum of factors, from bursts of seconds to a level that drifts, and how they are learnt.
+"""Log-variance as a sum of factors, from bursts of seconds to swings of weeks, and how they are learnt.
 
     f_k' = φ_k f_k + η_k,   var η_k = v_k (1 − φ_k²),   φ_k = exp(−dt / τ_k),   x = Σ f_k
 
-The last factor is a random walk. Each v_k and the leverage ρ climb the likelihood by recursive maximum
-likelihood, which carries the derivatives of the belief's mean and covariance along with it.
+The last factor is the level, a slow random walk. The leverage ρ and each v_k up to that of days climb the
+likelihood by recursive maximum likelihood, which carries the derivatives of the belief's mean and covariance
+along with it. Slower factors would take years to learn, and keep their priors.
 """
 
 import math
@@ -11,14 +12,15 @@ import math
 from tickvol_kernels.live.records import FLOAT, LEARNING, LEVERAGE, Record, clamp
 from tickvol_kernels.numerics.jit import lean_kernel
 
-FACTORS = 5  # Chosen.
-BURST, LEVEL = 0, FACTORS - 1
+FACTORS = 7  # Chosen.
+BURST, FAST, MEDIUM, SLOW, DAYS, WEEKS, LEVEL = range(FACTORS)
+LEARNT = DAYS + 1  # The factors whose variances are learnt.
 # Chosen: time constants. The level's is the span of its variance.
-SECONDS = (6.0, 60.0, 600.0, 6_000.0, 86_400.0)
+SECONDS = (6.0, 60.0, 600.0, 6_000.0, 2 * 86_400.0, 20 * 86_400.0, 200 * 86_400.0)
 # Chosen: the least, in returns, which stretches time for a thin market.
-STEPS = (2.0, 10.0, 50.0, 250.0, 2_000.0)
-PRIOR_VARIANCES = (0.2, 0.08, 0.11, 0.18, 0.2)  # Chosen: of each factor.
-_PARAMETERS, _RHO = FACTORS + 1, FACTORS
+STEPS = (2.0, 10.0, 50.0, 250.0, 4_000.0, 40_000.0, 400_000.0)
+PRIOR_VARIANCES = (0.2, 0.08, 0.11, 0.18, 0.2, 0.2, 0.2)  # Chosen: of each factor.
+_PARAMETERS, _RHO = LEARNT + 1, LEARNT
 _PARAMETER_VARIANCES = (2.0, 1.5, 1.0, 0.7, 0.7, 0.08)  # Chosen: the variances of each log v and of ρ.
 _INFORMATION_DISCOUNT = 0.7  # Chosen: early information was gathered at the wrong parameters.
 _MEMORY = 200_000  # Chosen, in returns.
@@ -42,7 +44,8 @@ FIELDS = [
     ("mean", FLOAT, (FACTORS,)),  # of each factor, in log-variance
     ("phi", FLOAT, (FACTORS,)),  # φ_k for the last step
     ("fresh", FLOAT, (FACTORS,)),  # var η_k for the last step
-    ("learnt", FLOAT, (FACTORS,)),  # log(v_k / its prior)
+    ("learnt", FLOAT, (LEARNT,)),  # log(v_k / its prior)
+    ("variances", FLOAT, (FACTORS,)),  # v_k for the last step
     ("with_sum", FLOAT, (FACTORS,)),  # each factor's covariance with x
     ("d_with_sum", FLOAT, (FACTORS,)),  # working space: its derivative by one parameter
     ("d_mean_by_rho", FLOAT, (FACTORS,)),  # the derivative of `mean` by ρ
@@ -50,14 +53,14 @@ FIELDS = [
     ("gain", FLOAT, (_PARAMETERS,)),  # working space: the direction of the Gauss-Newton step
     ("parameter_covariance", FLOAT, (_PARAMETERS, _PARAMETERS)),  # of `learnt` and ρ
     ("covariance", FLOAT, (FACTORS, FACTORS)),  # of the factors
-    ("d_mean", FLOAT, (FACTORS, FACTORS)),  # the derivative of `mean`: [parameter, factor]
-    ("d_covariance", FLOAT, (FACTORS, FACTORS, FACTORS)),  # that of `covariance`, parameter first
+    ("d_mean", FLOAT, (LEARNT, FACTORS)),  # the derivative of `mean`: [parameter, factor]
+    ("d_covariance", FLOAT, (LEARNT, FACTORS, FACTORS)),  # that of `covariance`, parameter first
 ]
 
 
 @lean_kernel
 def factor_variance(state: Record, k: int) -> float:
-    return PRIOR_VARIANCES[k] * math.exp(state.learnt[k])
+    return PRIOR_VARIANCES[k] * (math.exp(state.learnt[k]) if k < LEARNT else 1.0)
 
 
 @lean_kernel
@@ -67,7 +70,10 @@ def time_constant(state: Record, k: int) -> float:
 
 @lean_kernel
 def begin(state: Record, log_variance: float, level_variance: float) -> None:
-    """Starts the belief at this level, and keeps any parameters already learnt."""
+    """Starts the belief at this level, and keeps any parameters already learnt.
+
+    `level_variance` is that of the sum of the factors from DAYS on. How that sum divides is not yet known.
+    """
     if state.parameter_covariance[0, 0] == 0:
         for p in range(_PARAMETERS):
             state.parameter_covariance[p, p] = _PARAMETER_VARIANCES[p] / (
@@ -77,10 +83,13 @@ def begin(state: Record, log_variance: float, level_variance: float) -> None:
         state.mean[k] = log_variance if k == LEVEL else 0.0
         state.d_mean_by_rho[k] = 0.0
         for j in range(FACTORS):
-            state.covariance[k, j] = state.d_mean[k, j] = 0.0
-            for p in range(FACTORS):
-                state.d_covariance[p, k, j] = 0.0
+            state.covariance[k, j] = 0.0
+            for p in range(LEARNT):
+                state.d_covariance[p, k, j] = state.d_mean[p, k] = 0.0
         state.covariance[k, k] = level_variance if k == LEVEL else factor_variance(state, k)
+    for k in range(DAYS, LEVEL):
+        state.covariance[k, LEVEL] = state.covariance[LEVEL, k] = -state.covariance[k, k]
+        state.covariance[LEVEL, LEVEL] += state.covariance[k, k]
 
 
 @lean_kernel
@@ -90,18 +99,20 @@ def advance(state: Record, seconds: float, closed_seconds: float) -> None:
     for k in range(FACTORS):
         spans = seconds / time_constant(state, k)
         phi = 1.0 if k == LEVEL else math.exp(-min(spans, _MOST_SPANS))
-        state.phi[k] = phi
-        state.fresh[k] = factor_variance(state, k) * (min(spans, 1.0) if k == LEVEL else 1 - phi * phi)
+        state.phi[k], state.variances[k] = phi, factor_variance(state, k)
+        state.fresh[k] = state.variances[k] * (min(spans, 1.0) if k == LEVEL else 1 - phi * phi)
     for k in range(FACTORS):
         state.mean[k] *= state.phi[k]
         state.d_mean_by_rho[k] *= state.phi[k]
         for j in range(FACTORS):
             state.covariance[k, j] *= state.phi[k] * state.phi[j]
-            state.d_mean[j, k] *= state.phi[k]
-            for p in range(FACTORS):
-                state.d_covariance[p, k, j] *= state.phi[k] * state.phi[j]
         state.covariance[k, k] += state.fresh[k]
-        state.d_covariance[k, k, k] += state.fresh[k]
+    for p in range(LEARNT):
+        for k in range(FACTORS):
+            state.d_mean[p, k] *= state.phi[k]
+            for j in range(FACTORS):
+                state.d_covariance[p, k, j] *= state.phi[k] * state.phi[j]
+        state.d_covariance[p, p, p] += state.fresh[p]
 
 
 @lean_kernel
@@ -128,7 +139,7 @@ def innovation_sd(state: Record) -> float:
 def _carry_derivatives(state: Record, slope: float) -> None:
     """Updates the belief's derivatives, as a Kalman filter with the usual information would."""
     usual = state.information
-    for p in range(FACTORS):
+    for p in range(LEARNT):
         d_mean = d_variance = 0.0
         for k in range(FACTORS):
             d_mean += state.d_mean[p, k]

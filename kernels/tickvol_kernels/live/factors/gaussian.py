@@ -7,9 +7,10 @@ The return depends on the factors only through their sum, so the quadrature stay
 
 import math
 
-from tickvol_kernels.live.factors import dynamics, scale
-from tickvol_kernels.live.factors.dynamics import BURST, FACTORS
+from tickvol_kernels.live.factors import dynamics, realised, scale
+from tickvol_kernels.live.factors.dynamics import BURST, DAYS, FACTORS, MEDIUM, SLOW
 from tickvol_kernels.live.records import (
+    EXTRAS,
     FLOAT,
     HORIZON_COUNT,
     HORIZONS,
@@ -31,7 +32,7 @@ _LEAST_SIGNAL = 0.01  # Chosen, as a share of the noise: below this, returns say
 _PRIOR_OPENING = 0.6  # Chosen: the rise in log-variance after a closure.
 _OPENING_RETURNS = 20  # Chosen: that rise is measured after this many.
 _SURPRISE_ALLOWANCE, _SURPRISE_LIMIT = 1.2, 12.0  # Chosen: the CUSUM's, in log-variance.
-_MEDIUM, _SLOW = 2, 3  # Indices of factors.
+_REALISED_ALLOWANCE, _REALISED_LIMIT = 0.5, 10.0  # Tuned on simulated steps: the same, in deviations.
 
 _FULL_CLOSURE = 3_600  # Chosen, in seconds: a much shorter closure brings no rise.
 _OPENING_VARIANCE = 0.5  # Chosen: what a closure adds to the variance of x.
@@ -60,6 +61,9 @@ _STALE_ABOVE = 1.25  # Derived: its inverse.
 _NEAR_NOISE_DIVISOR = 2  # Chosen: with the next, how far noise lifts a zero return's square.
 _NOISE_SHARE_DIVISOR = 4  # Chosen.
 
+REALISED_CUSUM = EXTRAS  # The output has one more column, for shifts.
+COLUMNS = REALISED_CUSUM + 1
+
 STATE = layout(
     ("started", INT),  # observations since the scale was found
     ("in_tick_time", INT),  # 1 if exposure is counted in bars
@@ -70,6 +74,9 @@ STATE = layout(
     ("opening_mean", FLOAT),  # the mean of x predicted at the last opening
     ("rise", FLOAT),  # the CUSUM of large returns, in log-variance
     ("fall", FLOAT),  # the same of small ones
+    ("realised_rise", FLOAT),  # the CUSUM of large realised variances, in deviations
+    ("realised_fall", FLOAT),  # the same of small ones
+    ("cusum", FLOAT),  # the larger of those two before any alarm reset them, negative for a fall
     ("last_to_rate", FLOAT),  # the last observation's `to_rate`
     ("level", FLOAT),  # the latest LEVEL, a variance per unit of exposure
     ("level_sd", FLOAT),  # the latest LEVEL_SD
@@ -82,6 +89,7 @@ STATE = layout(
     ("fading_elapsed", FLOAT),  # the usual seconds a step for which that was computed
     *dynamics.FIELDS,
     *scale.FIELDS,
+    *realised.FIELDS,
 )
 
 
@@ -89,8 +97,8 @@ STATE = layout(
 def _open(state: Record, bar: Record) -> None:
     """Raises and widens the belief after a closure, by an amount learnt from past openings."""
     share = 1 - math.exp(-((bar.reopened / _FULL_CLOSURE) ** 2))
-    state.mean[_MEDIUM] += share * (_PRIOR_OPENING + state.opening_excess)
-    state.covariance[_MEDIUM, _MEDIUM] += _OPENING_VARIANCE * share
+    state.mean[MEDIUM] += share * (_PRIOR_OPENING + state.opening_excess)
+    state.covariance[MEDIUM, MEDIUM] += _OPENING_VARIANCE * share
     if share > _LEAST_OPENING_SHARE:
         state.opening_step = state.started + _OPENING_RETURNS
         state.opening_mean = dynamics.moments(state, BURST)[0]
@@ -109,15 +117,22 @@ def _learn_opening(state: Record) -> None:
 
 
 @lean_kernel
-def _update_cusum(state: Record, square: float) -> None:
-    """Widens the belief after a run of returns far from their prediction, whatever was learnt before."""
+def _update_cusum(state: Record, square: float, surprise: float) -> None:
+    """Widens the belief after a run of observations far from their prediction, whatever was learnt before.
+
+    `square` is the standardised return's, and `surprise` is the realised variance's error in deviations.
+    """
     size = math.log(min(square, _LARGEST_SQUARE) + _SQUARE_OFFSET) + _SIZE_OFFSET  # about zero on average
     state.rise = max(state.rise + min(size, _LARGEST_SIZE) - _SURPRISE_ALLOWANCE, 0.0)
     state.fall = max(state.fall - size - _SURPRISE_ALLOWANCE, 0.0)
-    if max(state.rise, state.fall) > _SURPRISE_LIMIT:
-        state.rise = state.fall = 0.0
-        if state.covariance[_SLOW, _SLOW] < _WIDE_ENOUGH:
-            state.covariance[_SLOW, _SLOW] += clamp(
+    if surprise != 0:
+        state.realised_rise = max(state.realised_rise + surprise - _REALISED_ALLOWANCE, 0.0)
+        state.realised_fall = max(state.realised_fall - surprise - _REALISED_ALLOWANCE, 0.0)
+    state.cusum = state.realised_rise if state.realised_rise > state.realised_fall else -state.realised_fall
+    if max(state.rise, state.fall) > _SURPRISE_LIMIT or abs(state.cusum) > _REALISED_LIMIT:
+        state.rise = state.fall = state.realised_rise = state.realised_fall = 0.0
+        if state.covariance[SLOW, SLOW] < _WIDE_ENOUGH:
+            state.covariance[SLOW, SLOW] += clamp(
                 size * size / _WIDENING_DIVISOR, _LEAST_WIDENING, _MOST_WIDENING
             )
 
@@ -127,9 +142,11 @@ def _describe_one_factor(state: Record, bar: Record) -> None:
     """Writes on the bar the one-factor SVL2 with the same step and spread about the slowest factors."""
     sd = dynamics.innovation_sd(state)
     spread = sd * sd / 2
-    for k in range(BURST + 1, _SLOW):
-        spread += dynamics.factor_variance(state, k)
-    bar.mu = state.mean[_SLOW] + state.mean[dynamics.LEVEL]
+    for k in range(BURST + 1, SLOW):
+        spread += state.variances[k]
+    bar.mu = 0.0
+    for k in range(SLOW, FACTORS):
+        bar.mu += state.mean[k]
     bar.phi = math.exp(-sd * sd / (2 * spread))
     bar.sigma, bar.rho, bar.tail_weight = sd, state.rho, scale.tail_weight(state, bar)
 
@@ -151,23 +168,27 @@ def _observe(state: Record, bar: Record) -> None:
     bar.prior_mean, bar.prior_variance = mean, variance
     _describe_one_factor(state, bar)
 
-    unit = exposure * math.exp(mean)
+    unit, burst = exposure * math.exp(mean), math.exp(state.mean[BURST])
     y, noise = bar.move / math.sqrt(unit), bar.noise / unit
     leverage = state.rho * bar.sigma
     moved, spread, _, share = condition(0.0, variance, y, leverage, noise, bar.tail_weight, scale.TAIL_SCALE)
     signal = math.exp(moved) * (1 + share * (scale.TAIL_SCALE - 1))
     shock = clamp(y * math.sqrt(signal) / (signal + noise), -_LARGEST_SHOCK, _LARGEST_SHOCK)
-    dynamics.adopt(
-        state, bar, mean + moved, min(spread, _MOST_GROWTH * variance), shock, signal / (signal + noise)
+    moved, spread, surprise = realised.condition(
+        state, bar, unit * scale.with_tails(state, bar), moved, min(spread, _MOST_GROWTH * variance)
     )
+    dynamics.adopt(state, bar, mean + moved, spread, shock, signal / (signal + noise))
 
     scale.learn_scale(state, bar, unit * math.exp(variance / 2) * scale.with_tails(state, bar))
     scale.learn_tails(state, bar, share)
+    # The CUSUM leaves bursts out of the prediction, or a lasting change could pass for one long burst.
+    y, noise = y * math.sqrt(burst), noise * burst
     # A zero on a price grid is no surprise, however often it comes.
     _update_cusum(
         state,
         (y * y + min(noise, 1.0) / _NEAR_NOISE_DIVISOR) / (1 + min(noise, _MOST_NOISE))
         + noise / (1 + noise) / _NOISE_SHARE_DIVISOR,
+        surprise,
     )
     if state.started == state.opening_step:
         _learn_opening(state)
@@ -178,7 +199,7 @@ def _summarise(state: Record, bar: Record) -> None:
     """Computes the level, the next step's variance and the expected variance over each horizon."""
     state.scale, scale_variance = scale.correction(state, bar)
     correction = state.scale * scale.with_tails(state, bar)
-    burst, kept = dynamics.factor_variance(state, BURST), state.phi[BURST]
+    burst, kept = state.variances[BURST], state.phi[BURST]
     slow, slow_variance = dynamics.moments(state, BURST + 1)
     state.level = correction * math.exp(slow + (slow_variance + burst) / 2)
     state.level_sd = math.sqrt(slow_variance + scale_variance)
@@ -194,7 +215,7 @@ def _summarise(state: Record, bar: Record) -> None:
     for h in range(HORIZON_COUNT):
         change = 0.0
         for k in range(FACTORS - 1):
-            lasts, known = state.fading[h, k], dynamics.factor_variance(state, k) - state.covariance[k, k]
+            lasts, known = state.fading[h, k], state.variances[k] - state.covariance[k, k]
             now = 0.0 if k == BURST else 1.0  # The level leaves bursts out.
             change += (lasts - now) * (state.mean[k] - max(known, 0.0) / 2)
         state.expected[h] = math.exp(change)
@@ -209,7 +230,7 @@ def _begin(state: Record, bar: Record) -> None:
     elif state.warm_rate > 0:
         state.started = int(state.warm_returns)
         spread = 0.0
-        for k in range(dynamics.LEVEL):
+        for k in range(DAYS):
             spread += dynamics.factor_variance(state, k)
         rate = state.warm_rate * (bar.season_past if bar.in_tick_time else 1.0) / scale.with_tails(state, bar)
         dynamics.begin(state, math.log(rate / bar.to_rate) - spread / 2, _WARM_VARIANCE)
@@ -225,6 +246,7 @@ def run(states: Records, bars: Records, out: Table) -> None:
     for i in range(len(bars)):
         bar, state = bars[i], states[bars[i].instrument]
         state.still_exposure += 0.0 if state.started else bar.exposure
+        realised.add_bar(state, bar)
         if bar.exposure > 0 and (state.started or bar.move != 0 or state.warm_rate > 0):
             if not state.started or state.in_tick_time != bar.in_tick_time:
                 _begin(state, bar)
@@ -233,11 +255,14 @@ def run(states: Records, bars: Records, out: Table) -> None:
             bar.started = state.started
             _observe(state, bar)
             _summarise(state, bar)
+        if bar.exposure > 0:
+            realised.empty(state)
         bar.started = state.started if state.in_tick_time == bar.in_tick_time else 0
         bar.scale = state.scale
         for h in range(HORIZON_COUNT):
             bar.expected[h] = state.expected[h]
         out[i, LEVEL], out[i, LEVEL_SD], out[i, STEP] = state.level, state.level_sd, state.step
+        out[i, REALISED_CUSUM] = state.cusum
 
 
 def has_started(state: Record) -> bool:

@@ -6,11 +6,20 @@ from typing import Any
 import numpy as np
 
 from tickvol_kernels.live.factors import dynamics, gaussian, scale
-from tickvol_kernels.live.interface import Stage, WarmStart
+from tickvol_kernels.live.interface import Fields, Stage, WarmStart
 from tickvol_kernels.live.records import RETURNS_BEHIND_A_WARM_START, SECONDS_PER_YEAR, Record
 
-_FACTOR_NAMES = ("burst", "fast", "medium", "slow")
-_PASSING = slice(dynamics.BURST + 1, dynamics.LEVEL)
+_FACTOR_NAMES = ("burst", "fast", "medium", "slow", "days")
+_PRIORS = dynamics.PRIOR_VARIANCES[: dynamics.LEARNT]
+_PASSING = slice(dynamics.FAST, dynamics.DAYS)
+# The axes of each field that run over the factors.
+_FACTOR_AXES = {
+    **dict.fromkeys(("mean", "phi", "fresh", "with_sum", "d_with_sum", "d_mean_by_rho"), (0,)),
+    "covariance": (0, 1),
+    "d_mean": (1,),
+    "d_covariance": (1, 2),
+    "fading": (1,),
+}
 
 _LEAST_VOL = 1e-12  # Derived, like the next three, from what the setting `start` accepts.
 _MOST_VOL = 1e4  # A year's volatility.
@@ -19,7 +28,7 @@ _LONGEST_BAR = 1e7  # In seconds.
 
 
 def _factor_variances(state: Record) -> list[float]:
-    pairs = zip(dynamics.PRIOR_VARIANCES, state["learnt"].tolist(), strict=True)
+    pairs = zip(_PRIORS, state["learnt"].tolist(), strict=True)
     return [prior * math.exp(learnt) for prior, learnt in pairs]
 
 
@@ -65,7 +74,7 @@ def _calibration(state: Record) -> dict[str, Any]:
 
 def _start_warm(state: Record, start: WarmStart) -> None:
     if start["factor_sds"] is not None:
-        learnt = np.log(np.square(start["factor_sds"]) / dynamics.PRIOR_VARIANCES)
+        learnt = np.log(np.square(start["factor_sds"]) / _PRIORS)
         state["learnt"] = np.clip(learnt, dynamics.LEAST_LEARNT, dynamics.MOST_LEARNT)
     scale.start_warm(state, start)
     state["rho"], state["mean_elapsed"] = start["leverage"], start["bar_seconds"]
@@ -73,4 +82,25 @@ def _start_warm(state: Record, start: WarmStart) -> None:
     state["warm_returns"] = RETURNS_BEHIND_A_WARM_START
 
 
-STAGE = Stage(state=gaussian.STATE, start_warm=_start_warm, calibration=_calibration, parameters=_parameters)
+def _add_days_and_weeks(fields: Fields) -> None:
+    """Version 1 had one random walk after the slow factor. It becomes the level, and x keeps its belief."""
+    places = [dynamics.DAYS] * 2
+    for name, axes in _FACTOR_AXES.items():
+        for axis in axes:
+            fields[name] = np.insert(fields[name], places, 0.0, axis)
+    covariance, level = fields["covariance"], dynamics.LEVEL
+    for k in (dynamics.DAYS, dynamics.WEEKS):
+        covariance[k, k] = dynamics.PRIOR_VARIANCES[k]
+        covariance[k, level] = covariance[level, k] = -covariance[k, k]
+        covariance[level, level] += covariance[k, k]
+    del fields["fading_elapsed"]  # So `fading` is computed again.
+
+
+STAGE = Stage(
+    state=gaussian.STATE,
+    version=2,
+    migrations={1: _add_days_and_weeks},
+    start_warm=_start_warm,
+    calibration=_calibration,
+    parameters=_parameters,
+)

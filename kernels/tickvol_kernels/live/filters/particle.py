@@ -15,7 +15,6 @@ from tickvol_kernels.live.records import (
     INT,
     LEVEL,
     LEVEL_SD,
-    SHIFT,
     STEP,
     Record,
     Records,
@@ -158,8 +157,8 @@ def _run(states: Records, clouds: Clouds, rows: Rows, bars: Records, options: Re
 
 
 @lean_kernel
-def add_events(bars: Records, out: Table, options: Records, events: Records, cursors: Records) -> None:
-    """Appends the gate's and CUSUM's events, each placed before its bar's estimate."""
+def add_events(bars: Records, out: Table, events: Records, cursors: Records) -> None:
+    """Appends the gate's events, each placed before its bar's estimate."""
     cursor = cursors[0]
     for i in range(len(bars)):
         bar = bars[i]
@@ -168,9 +167,6 @@ def add_events(bars: Records, out: Table, options: Records, events: Records, cur
             event = new_event(events, cursor, BAD_RETURN, bar.end_ns)
             event.price, event.log_return = bar.price, bar.move
             event.sigmas, event.tail_probability = out[i, SIGMAS], out[i, TAIL_PROBABILITY]
-        if bar.exposure > 0 and bar.started and abs(out[i, ALARM]) > 0:
-            event = new_event(events, cursor, SHIFT, bar.end_ns)
-            event.cusum, event.threshold = out[i, CUSUM], options[bar.instrument].cusum_threshold
     cursor.bars = len(bars)
 
 

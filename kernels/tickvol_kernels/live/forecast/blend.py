@@ -21,7 +21,7 @@ _DISPERSION = 4.0  # Chosen: the variance of r²/h.
 _FURTHEST = 4.0  # Chosen, in prior deviations.
 
 # Chosen: quantiles of |r|/√h: the share of returns outside each, and first guesses.
-_OUTSIDE = (0.10, 0.02)
+OUTSIDE = (0.10, 0.02)
 _PRIOR_QUANTILES = (1.6, 2.65)
 
 _LEAST_TOTAL = 1e-300  # Derived: near the end of the range of floats.
@@ -109,7 +109,7 @@ def remember(state: Record, end_ns: int, spacing_ns: int, path: float, variance:
 @lean_kernel
 def _tracked(quantile: float, which: int, square: float, share: float, effective_count: float) -> float:
     """Steps a quantile up if it is exceeded and down if not, so that the two balance at its level."""
-    outside, prior = _OUTSIDE[which], _PRIOR_QUANTILES[which]
+    outside, prior = OUTSIDE[which], _PRIOR_QUANTILES[which]
     stride = (
         share * _QUANTILE_STRIDE / min(effective_count + _PRIOR_EXCESSES / outside, _EXCESS_MEMORY / outside)
     )

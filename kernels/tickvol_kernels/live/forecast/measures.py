@@ -1,6 +1,15 @@
 """What a horizon's forecast is made of: the filters' variances, realised ones, and signs of change."""
 
-from tickvol_kernels.live.records import ACTIVITY, FILTERS, FLOAT, HORIZONS, REALISED, SECOND, Record
+from tickvol_kernels.live.records import (
+    ACTIVITY,
+    FILTERS,
+    FLOAT,
+    HORIZON_COUNT,
+    HORIZONS,
+    REALISED,
+    SECOND,
+    Record,
+)
 from tickvol_kernels.numerics.jit import lean_kernel
 
 SCALES = (1 / 16, 0.6)  # Chosen, in horizons: the spans over which a return builds up.
@@ -107,5 +116,23 @@ def gather(state: Record, h: int, bar: Record, gaussian: float, particle: float,
         terms[SEASON_CHANGE] = (
             _contrast(ahead / horizon, state.season[1]) if horizon < _SEASON_CHANGE_BELOW else 0.0
         )
+        # Over seconds, more trades mean more movement only as far as they are not bounce.
+        worth = min(bar.gain, 1.0) ** 2 if horizon < _MINUTE[0] else 1.0
         for memory in range(0 if bar.without & ACTIVITY else _PACES - 1):
-            terms[FIRST_ACTIVITY + memory] = _contrast(state.pace[memory], state.pace[memory + 1])
+            terms[FIRST_ACTIVITY + memory] = worth * _contrast(state.pace[memory], state.pace[memory + 1])
+
+
+@lean_kernel
+def keep_to_one_filter(state: Record, h: int, bar: Record, rate: float) -> None:
+    """Rewrites the terms so that they hold only what a filter whose level is `rate` expects.
+
+    Its rates for longer horizons stand in for the longer memories, so the weights keep their meaning.
+    """
+    terms, variance = state.terms, rate * bar.ahead[h]
+    terms[GAUSSIAN] = terms[PARTICLE] = variance * bar.expected[h]
+    for memory in range(_MEMORIES):
+        for scale in range(_SCALES):
+            longer = min(h + memory, HORIZON_COUNT - 1)
+            terms[FIRST_REALISED + scale * _MEMORIES + memory] = variance * bar.expected[longer]
+    for term in range(FIRST_ACTIVITY, TERMS):
+        terms[term] = 0.0

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from tickvol_kernels.live.forecast import blend, measures, scorecard
+from tickvol_kernels.live.forecast import blend, grid, measures, scorecard
 from tickvol_kernels.live.forecast.horizons import ROWS, VARIANCE, Floats
 from tickvol_kernels.live.forecast.measures import GAUSSIAN, PARTICLE
 from tickvol_kernels.live.forecast.term_structure import MINUTE, add_bar, forecast_horizons
@@ -46,6 +46,7 @@ STATE = layout(
     ("unmeasured_median", FLOAT),  # the same in the median
     ("term_structure", FLOAT, (ROWS, HORIZON_COUNT)),  # the latest forecasts
     ("horizons", HORIZON_STATE, (HORIZON_COUNT,)),  # what each horizon has measured and learnt
+    *grid.FIELDS,
 )
 # The per-second figures are NaN until the price has moved.
 RESULT = layout(
@@ -112,7 +113,7 @@ def forecast_bars(
         bar, result = bars[i], results[i]
         forecast = forecasts[bar.instrument]
         states = forecast.horizons
-        add_bar(forecast, states, bar, named[i, LEVEL] > 0)
+        add_bar(forecast, states, bar)
         result.instrument, result.ts_ns, result.last_trade_ns = bar.instrument, bar.end_ns, bar.last_trade_ns
         result.price, result.log_return, result.spread = bar.price, bar.log_return, bar.spread
         result.progress, result.seconds = forecast.progress, bar.next_seconds
@@ -124,7 +125,15 @@ def forecast_bars(
             unit = result.level_unit / bar.season_now
             other = particle if particle[i, LEVEL] > 0 else gaussian
             level, other_level = gaussian[i, LEVEL], other[i, LEVEL]
-            forecast_horizons(forecast, states, bar, level * unit, other_level * unit, named[i, STEP] * unit)
+            forecast_horizons(
+                forecast,
+                states,
+                bar,
+                level * unit,
+                other_level * unit,
+                named[i, LEVEL] * unit,
+                named[i, STEP] * unit,
+            )
             forecast.last_rate = gaussian[i, STEP] * unit
 
             weights = states[MINUTE].weights

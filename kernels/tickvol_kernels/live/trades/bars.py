@@ -155,7 +155,8 @@ def close(
 
     state.bars += 1
     state.bars_since_change += 1
-    memory = min(state.bars, _MEMORY_TRADE_BY_TRADE if state.clock == EVERY_TRADE else _MEMORY)
+    alike = state.bars_since_change if state.clock == TICK_TIME else state.bars  # `to_rate` must not lag.
+    memory = min(alike, _MEMORY_TRADE_BY_TRADE if state.clock == EVERY_TRADE else _MEMORY)
     state.mean_seconds += (bar.seconds - state.mean_seconds) / memory
     state.mean_stamps += (max(bar.stamps, 1) - state.mean_stamps) / memory
     state.last_end_ns, state.last_path, state.last_log_price = bar.end_ns, bar.path, screen.log_price

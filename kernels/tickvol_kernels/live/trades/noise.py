@@ -17,6 +17,7 @@ _STUCK = 12  # Chosen: after so many zero returns in a row, they say nothing of 
 _POOL_PACE, _POOL_PRIOR, _LEAST_POOL_PACE = 4, 20, 0.03
 _LEAST_TARGET_BARS, _SHORTEST_POOL_BARS = 0.4, 0.5  # Chosen: under a bar, so that every bar can be a return.
 _LONGEST_POOL_SECONDS, _LONGEST_POOL_BARS, _LONGEST_BAR_SECONDS = 30.0, 4, 300.0  # Tuned.
+_FAR_ABOVE_NOISE = 100  # Chosen: a bar whose realised variance is this many times the noise ends its pool.
 _CATCH_UP = 3.0  # Derived: in this many trades over its gain, the path follows 95% of a move.
 
 STATE = layout(
@@ -80,6 +81,8 @@ def pool(state: Record, bar: Record, has_return: bool, usual_square: float) -> N
     longest = max(_LONGEST_POOL_SECONDS, _LONGEST_POOL_BARS * min(bar.next_seconds, _LONGEST_BAR_SECONDS))
     caught_up = bar.gain == 1 or state.pool_trades * bar.gain >= _CATCH_UP
     shortest = max(_SHORTEST_POOL_BARS * bar.next_seconds, state.pool_target) if caught_up else longest
+    if bar.realised > _FAR_ABOVE_NOISE * state.noise > 0 and caught_up:
+        shortest = _SHORTEST_POOL_BARS * bar.next_seconds
     if has_return and state.pool_exposure > 0 and state.pool_seconds >= shortest:
         bar.move, bar.exposure = state.pool_move, state.pool_exposure
         bar.elapsed, bar.reopened = state.pool_seconds, state.pool_closed

@@ -19,7 +19,7 @@ _BOUNCE_MEMORY, _USUAL_BOUNCE_MEMORY = 2_000, 100_000  # Tuned, in trades.
 _RECENT = 4
 # Tuned: the path is left behind if the median is this many usual errors from it for so many trades in a row.
 _BEHIND, _TRADES_BEHIND = 6.0, 4
-_LARGEST_SQUARE = 16  # Chosen: an error teaches at most so many usual squares.
+_LARGEST_SQUARE = 9  # Chosen: an error teaches at most so many usual squares.
 
 # Every price here is a log-price.
 STATE = layout(
@@ -111,7 +111,7 @@ def _is_left_behind(state: Record, seen: float) -> bool:
     if seen != state.last_seen:
         state.errors += 1
         square = min(square, _LARGEST_SQUARE * state.usual_error) if known else square
-        state.usual_error += (square - state.usual_error) / min(state.errors, _GAIN_MEMORY)
+        state.usual_error += (square - state.usual_error) / (_GAIN_MEMORY if known else state.errors)
     return state.behind >= _TRADES_BEHIND
 
 

@@ -134,10 +134,10 @@ def _admit(state: Record, bars: Records, events: Records, cursor: Record) -> Non
     if state.bars.fresh_trades == 1 or verdict == screen.JUMPED:
         prices.restart(state.prices, state.screen.log_price)
     else:
-        before = state.prices.path
+        before = state.prices.tracked
         if prices.follow(state.prices, state.screen, cursor.without):
             noise.end_pooling(state.noise)
-        realised.add_step(state.realised, ts_ns, state.prices.path - before, state.prices.gain)
+        realised.add_step(state.realised, ts_ns, state.prices.tracked - before, state.prices.tracking_gain)
     if is_full:
         _close_bar(state, bars, events, cursor)
 
