@@ -3,6 +3,7 @@
 import json
 import statistics
 import time
+from fractions import Fraction
 
 from benchmarks.service.links import Drain, connected, frame, websocket
 from benchmarks.service.market import Market
@@ -10,7 +11,8 @@ from benchmarks.service.servers import Baseline, Row, Stopwatch, started, wait_f
 from tests.support.service import wait_until
 
 MEMBERS = 500
-PAST_SECONDS = 3_600  # They are sent first, so that the portfolio is warm.
+START_NS = 1_700_000_000 * 10**9
+PAST_SECONDS, PAST_PACE = 3_600, Fraction(1, 20)  # These are sent first, so that the portfolio is warm.
 FRAMES_A_SECOND = 10
 
 
@@ -60,16 +62,18 @@ def _what_ifs(service, baseline, name, positions, count):
 
 
 def measure(scale):
-    market, seconds = Market(MEMBERS, trades_a_second=1), max(round(3 * scale), 1) * 60
-    positions = {symbol: 1e5 * (-1) ** place for place, symbol in enumerate(sorted(market.symbols))}
+    market, seconds = Market(MEMBERS, PAST_PACE, START_NS), max(round(3 * scale), 1) * 60
+    positions = {symbol: 1e5 * (-1) ** place for place, symbol in enumerate(market.symbols)}
     with started() as service, started() as plain, started(Baseline) as baseline:
         service.http.put("/v1/portfolios/book", json={"positions": positions}).raise_for_status()
-        past = market.binary_frames(MEMBERS * PAST_SECONDS)
+        past = market.binary_frames(MEMBERS * PAST_SECONDS * PAST_PACE)
         for each in (service, plain):
             market.pour(each, past)
-        wait_until(lambda: service.get("/v1/portfolios/book")["seq"] >= PAST_SECONDS // 60 - 1, 300)
+        wait_until(lambda: service.get("/v1/portfolios/book")["seq"] >= PAST_SECONDS // 60 - 2, 300)
         first = service.get("/v1/portfolios/book")["seq"]
-        ours, theirs = _keeping_current((service, plain), market, seconds)
+        live = Market(MEMBERS, 1, START_NS + PAST_SECONDS * 10**9 - market.made * 10**9 // MEMBERS)
+        live.made = market.made
+        ours, theirs = _keeping_current((service, plain), live, seconds)
         rows = service.get("/v1/portfolios/book")["seq"] - first
         yield Row(
             f"Cores, for {MEMBERS} symbols that each trade once a second: without a portfolio, and with",

@@ -4,6 +4,7 @@ Each request asks the store where the portfolio stands. Only the decoding of wha
 """
 
 import asyncio
+import math
 import time
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
@@ -21,6 +22,8 @@ from tickvol.store.portfolios.formats import VIEW, Stamp, Version
 if TYPE_CHECKING:
     from tickvol.engine.portfolio import View
 
+_LATELY_SECONDS = 0.015  # Chosen: less than a PUT waits for its change to be taken up.
+
 
 @dataclass(slots=True)
 class Portfolio:
@@ -32,6 +35,8 @@ class Portfolio:
     horizon: Horizon
     figures: "tuple[Stamp | None, View] | None" = None
     """As last decoded."""
+    found_at: float = -math.inf
+    """When the store last confirmed this version, in monotonic seconds."""
     turn: asyncio.Lock = field(default_factory=asyncio.Lock)
 
 
@@ -49,7 +54,13 @@ class PortfolioReadings:
         """Raises Refusal if there is no such portfolio."""
         if (portfolio := await self.at_version(name, await self.store.version(name))) is None:
             raise unknown_portfolio(name)
+        portfolio.found_at = time.monotonic()
         return portfolio
+
+    def found_lately(self, name: str) -> Portfolio | None:
+        """Spares a run of what-ifs one read each. They use only the members' names, not their values."""
+        known = self._known.get(name)
+        return known if known and time.monotonic() - known.found_at < _LATELY_SECONDS else None
 
     async def versions(self) -> dict[str, Version]:
         """Every portfolio's, in order of name."""

@@ -34,6 +34,8 @@ _COMMANDS = {
     "surface": "surface",
     "watch": "watch",
 }
+# A portfolio's matrices are small. OpenBLAS's threads spin between them, and make rounding vary by machine.
+_ONE_BLAS_THREAD = ("covariance", "demo", "risk", "serve")
 
 
 def _print_version(wanted: bool) -> None:
@@ -63,6 +65,8 @@ def _fail(reason: str) -> int:
 
 def main(arguments: list[str] | None = None) -> int:
     arguments = (sys.argv[1:] if arguments is None else arguments) or ["--help"]
+    if arguments[0] in _ONE_BLAS_THREAD:
+        os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # It is read when NumPy is first imported.
     try:
         status = _application(arguments[0])(arguments, prog_name="tickvol", standalone_mode=False)
         sys.stdout.flush()

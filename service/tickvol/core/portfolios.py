@@ -10,11 +10,11 @@ from tickvol.core.batch import symbol_fault
 from tickvol.core.spans import Horizon
 from tickvol.errors import TickvolError
 
-MAX_MEMBERS = 1_000  # Chosen: the state grows as their square, to 45 MB.
+MAX_MEMBERS = 1_000  # Chosen: the state grows as their square, to 55 MB.
 DEFAULT_HORIZON = "1td"
 LEVELS = (0.95, 0.99)
 _MOST_LEVELS = 20  # Chosen.
-_LARGEST_VALUE = 1e18  # Chosen: beyond any book in any currency, and far from overflow when squared.
+LARGEST_VALUE = 1e18  # Chosen: beyond any book in any currency, and far from overflow when squared.
 _MOST_SYMBOL_BYTES = 100_000  # Derived: the members' names must fit in one entry of the log.
 _NAME = re.compile(r"[A-Za-z0-9][A-Za-z0-9_.:-]{0,63}")
 _EXAMPLE = '{"positions": {"SPY": -1.5e6, "IBM": 1e6}}'
@@ -52,7 +52,7 @@ def parse_levels(text: str | None) -> tuple[float, ...]:
 
 
 def _is_amount(value: Any) -> bool:
-    return isinstance(value, int | float) and not isinstance(value, bool) and abs(value) <= _LARGEST_VALUE
+    return isinstance(value, int | float) and not isinstance(value, bool) and abs(value) <= LARGEST_VALUE
 
 
 def check_positions(positions: Any) -> dict[str, float]:
@@ -69,7 +69,7 @@ def check_positions(positions: Any) -> dict[str, float]:
         if not _is_amount(value):
             raise TickvolError(
                 f"the position in {symbol!r} must be a market value, as a number within "
-                f"±{_LARGEST_VALUE:.0e}, not {value!r:.40}"
+                f"±{LARGEST_VALUE:.0e}, not {value!r:.40}"
             )
     if len("".join(positions).encode()) > _MOST_SYMBOL_BYTES:
         raise TickvolError(f"the positions' symbols are past the limit of {_MOST_SYMBOL_BYTES:,} bytes")

@@ -18,9 +18,9 @@ from tickvol.api.replies import Refusal, answer
 from tickvol.api.rest.series import SeriesRequest, series_request
 from tickvol.api.schemas import answers
 from tickvol.core.portfolios import (
+    LARGEST_VALUE,
     PortfolioSettings,
     check_name,
-    check_positions,
     parse_horizon,
     parse_levels,
 )
@@ -49,7 +49,7 @@ _encode = msgspec.json.Encoder().encode
 
 
 class _WhatIf(msgspec.Struct, forbid_unknown_fields=True):
-    positions: dict[str, float]
+    positions: dict[str, Annotated[float, msgspec.Meta(ge=-LARGEST_VALUE, le=LARGEST_VALUE)]]
 
 
 _what_if = msgspec.json.Decoder(_WhatIf).decode
@@ -89,9 +89,6 @@ def _trial_positions(body: bytes, portfolio: Portfolio) -> dict[str, float]:
     with suppress(ValueError, RecursionError):
         positions = _what_if(body).positions
         if positions and positions.keys() <= members.keys():
-            check_positions(
-                {(largest := max(positions, key=lambda s: abs(positions[s]))): positions[largest]}
-            )
             return positions
     positions = PortfolioSettings.checked(table := _json(body)).positions
     if extra := table.keys() - {"positions"}:
@@ -138,19 +135,19 @@ def routes(context: Context) -> APIRouter:
     readings, store = context.portfolios, context.store.portfolios
     router = APIRouter(prefix="/v1/portfolios", tags=["portfolios"])
 
-    async def find(name: str) -> Portfolio:
+    async def find(name: str, *, lately: bool = False) -> Portfolio:
         if not context.compiled.is_set():
             raise Refusal(503, "the kernels are still compiling")
-        return await readings.find(name)
+        return (lately and readings.found_lately(name)) or await readings.find(name)
 
     @router.post("/{name}/what-if", responses=answers(Risk), openapi_extra=schemas.PORTFOLIO_BODY)
     async def what_if(
         name: str, request: Request, horizon: str | None = None, levels: str | None = None
     ) -> Response:
         """The risk of the positions in the body, in place of the portfolio's own. It stores nothing."""
-        portfolio = await find(name)
+        portfolio, body = await find(name, lately=True), await _body(request)
         with _Checking():
-            asked = _horizon(horizon), parse_levels(levels), _trial_positions(await _body(request), portfolio)
+            asked = _horizon(horizon), parse_levels(levels), _trial_positions(body, portfolio)
         return answer(await readings.risk(portfolio, *asked))
 
     @router.get("", responses=answers(schemas.Portfolios))

@@ -68,6 +68,7 @@ class View:
         self.ts_ns, self.symbols = ts_ns, symbols
         self._members, self._states, self._residuals = members, states, residuals
         self._correlation, self._scores = correlation, scores
+        self._looked_up: tuple[list[str], Array, list[str]] | None = None
         self._by_span: dict[int, Array] = {}
         self._deviations: dict[Horizon, Array] = {}
         self._correlations: dict[Horizon, Array] = {}
@@ -184,16 +185,12 @@ class View:
         A symbol that is not a member is `unknown`, and so leaves the totals unknown unless its value is 0.
         """
         held = np.fromiter(positions.values(), np.float64, len(positions))
-        if (symbols := list(positions)) == self.symbols:
-            places, values, statuses = np.arange(len(held)), held, self.statuses
-        else:
-            places = np.array([self.places.get(symbol, -1) for symbol in symbols])
-            values = np.zeros(len(self.symbols))
-            values[places[places >= 0]] = held[places >= 0]
-            statuses = [self.statuses[place] if place >= 0 else "unknown" for place in places.tolist()]
+        places, statuses = self._look_up(symbols := list(positions))
+        values = np.zeros(len(self.symbols) + 1)  # The last is for symbols that are not members.
+        values[places] = held
         if overruled:
             statuses = list(map(overruled.get, symbols, statuses))
-        totals = self.totals(values * (np.nan if held[places < 0].any() else 1.0), horizon, levels)
+        totals = self.totals(values[:-1] * (np.nan if held[places < 0].any() else 1.0), horizon, levels)
 
         shares = betas = [None] * len(symbols)
         if totals.variance and totals.covariances is not None:
@@ -242,6 +239,14 @@ class View:
             return np.asarray(matrix + matrix.T + np.eye(size, dtype=np.float32))
 
         return cls(stored.ts_ns, stored.symbols, members, stored.states, residuals, correlation, scores)
+
+    def _look_up(self, symbols: list[str]) -> tuple[Array, list[str]]:
+        """Each symbol's place, or -1, and its status. Successive what-ifs mostly have the same symbols."""
+        if (known := self._looked_up) is None or known[0] != symbols:
+            places = [self.places.get(symbol, -1) for symbol in symbols]
+            statuses = [self.statuses[place] if place >= 0 else "unknown" for place in places]
+            known = self._looked_up = symbols, np.array(places), statuses
+        return known[1], known[2]
 
     def _matrix(self, span: int) -> Array:
         if span not in self._by_span:
