@@ -54,11 +54,17 @@ def _what_ifs(service, baseline, name, positions, count):
     head = f"POST /v1/portfolios/{name}/what-if?horizon=1h HTTP/1.1\r\nHost: 127.0.0.1\r\n"
     request = f"{head}Content-Length: {len(body)}\r\n\r\n{body}".encode()
     empty = b"GET /empty HTTP/1.1\r\nHost: 127.0.0.1\r\n\r\n"
-    with connected(service.port) as one, connected(baseline.port) as other:
+    with (
+        connected(service.port) as one,
+        connected(baseline.port) as other,
+        Stopwatch(service) as ours_used,
+        Stopwatch(baseline) as theirs_used,
+    ):
         times = [(_round_trip(one, request), _round_trip(other, empty)) for _ in range(count)]
     ours, theirs = map(statistics.median, zip(*times, strict=True))
     what = f"A what-if of {len(positions)} positions among {MEMBERS} members, median µs"
-    return Row(what, f"{theirs * 1e6:,.0f}", f"{ours * 1e6:,.0f}", f"{ours / theirs:.1f}", "at most 5")
+    cpu = f"CPU a request: {ours_used.cpu / count * 1e6:.0f} µs against {theirs_used.cpu / count * 1e6:.0f}"
+    return Row(what, f"{theirs * 1e6:,.0f}", f"{ours * 1e6:,.0f}", f"{ours / theirs:.1f}", "at most 5", cpu)
 
 
 def measure(scale):
