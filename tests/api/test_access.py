@@ -56,6 +56,7 @@ def status(api, method, path, headers):
         ("POST", "/v1/ticks", "ingest"),
         ("PUT", "/v1/instruments/A", "admin"),
         ("DELETE", "/v1/instruments/A", "admin"),
+        ("PUT", "/v1/sources/binance", "admin"),
     ],
 )
 def test_each_route_takes_only_its_own_scope_or_admin(locked, method, path, scope):

@@ -9,6 +9,7 @@ from urllib.parse import quote
 import pytest
 
 from tests.support.service import Service, wait_until
+from tests.support.stores import RedisServer
 from tests.support.venue_candles import VOL
 from tests.support.venue_dialects import DIALECTS
 from tests.support.venues import MockVenue, price
@@ -114,16 +115,21 @@ def test_a_fresh_service_is_live_from_each_venues_candles(tmp_path, market):
         assert "starting cold" not in service.log()
 
 
-def test_symbols_set_through_the_api_last_until_the_flag_changes(tmp_path):
-    with MockVenue("bybit") as venue:
+def test_symbols_set_through_another_process_last_until_the_flag_changes(tmp_path):
+    with (
+        MockVenue("bybit") as venue,
+        RedisServer(tmp_path / "store") as store,
+        Service(tmp_path, redis=store.url, partitions=1) as service,
+    ):
 
         def serving(symbols):
-            return MockFedService(tmp_path, "--source", f"bybit:{symbols}", env=venue.environ)
+            flags = ("--role", "source", "--source", f"bybit:{symbols}")
+            return MockFedService(tmp_path, *flags, env=venue.environ, redis=store.url)
 
         def follows(connection, *symbols):
             wait_until(lambda: (venue.connections, venue.subscriptions.symbols) == (connection, set(symbols)))
 
-        with serving("BTCUSDT") as service, Client(str(service.http.base_url)) as client:
+        with serving("BTCUSDT"), Client(service.url) as client:
             follows(1, "BTCUSDT")
             venue.trade(1)
             assert client.set_source("bybit", ["btcusdt", "bybit:ETHUSDT"]) == ["BTCUSDT", "ETHUSDT"]
@@ -142,14 +148,12 @@ def test_symbols_set_through_the_api_last_until_the_flag_changes(tmp_path):
             answer = service.http.put("/v1/sources/bybit", json={"symbols": ["ETHUSDT"]})
             assert answer.json() == {"venue": "bybit", "symbols": ["ETHUSDT"], "applied": True}
             follows(1, "ETHUSDT")
-            assert service.stop() == 0
         venue.candle_requests.clear()
-        with serving("BTCUSDT") as service:
+        with serving("BTCUSDT"):
             follows(2, "ETHUSDT")
             venue.trade(3, place=1)
             service.wait_for_ticks("bybit:ETHUSDT", 2)
             assert not venue.candle_requests
-            assert service.stop() == 0
-        with serving("BTCUSDT,ETHUSDT") as service:
+        with serving("BTCUSDT,ETHUSDT") as source:
             follows(3, "BTCUSDT", "ETHUSDT")
-            assert "--source has changed" in service.log()
+            assert "--source has changed" in source.log()
