@@ -167,6 +167,15 @@ def test_ccxt_quotes_come_from_the_best_prices_or_else_the_book(has_best):
     assert stopped.value.args[0] == [Quote("BTC/USD", START_MS * 10**6, 1.0, 2.0)]
 
 
+def test_an_older_ccxt_is_kept_from_okxs_closed_port():
+    class Exchange:
+        def client(self, address):
+            return address
+
+    redirected = ccxt_link._redirected(Exchange, None, None)()
+    assert redirected.client("wss://ws.okx.com:8443/ws/v5/public") == "wss://ws.okx.com/ws/v5/public"
+
+
 def test_krakens_mixed_case_names_keep_their_spelling():
     [source] = parse_sources(["kraken:AAPLx/USD,Vx/usd,btc/usd,Eth/Eur"], {})
     assert source.symbols == ["AAPLx/USD", "Vx/USD", "BTC/USD", "ETH/EUR"]

@@ -193,7 +193,8 @@ def _redirected(exchange: Any, url: str | None, rest_url: str | None) -> Any:
 
     class Redirected(exchange):
         def client(self, address: str) -> Any:
-            return super().client(_moved(address, url))
+            # ccxt before 4.5.87 dials a port that OKX has closed.
+            return super().client(_moved(address.replace(".okx.com:8443/", ".okx.com/"), url))
 
         async def fetch(self, address: str, *arguments: Any, **options: Any) -> Any:
             return await super().fetch(_moved(address, rest_url), *arguments, **options)
