@@ -140,3 +140,10 @@ def test_an_optional_filter_that_cannot_be_migrated_warms_again_and_spares_the_r
     assert [(each.seq, each.vol) for each in found] == [(each.seq, each.vol) for each in expected]
     assert found[0].filters["svl"] != expected[0].filters["svl"]
     assert np.isclose(found[-1].filters["svl"]["vol"], expected[-1].filters["svl"]["vol"], rtol=0.25)
+
+
+def test_an_instrument_with_default_settings_holds_at_most_48_kib():
+    running = engine()
+    feed(running, RECORDS[:10])
+    parts = running._state.parts(running._instruments[0])
+    assert sum(part.row.nbytes for part in parts.values()) <= 48 * 1024

@@ -54,7 +54,7 @@ FIELDS = [
     ("parameter_covariance", FLOAT, (_PARAMETERS, _PARAMETERS)),  # of `learnt` and ρ
     ("covariance", FLOAT, (FACTORS, FACTORS)),  # of the factors
     ("d_mean", FLOAT, (LEARNT, FACTORS)),  # the derivative of `mean`: [parameter, factor]
-    ("d_covariance", FLOAT, (LEARNT, FACTORS, FACTORS)),  # that of `covariance`, parameter first
+    ("d_covariance", "<f4", (LEARNT, FACTORS, FACTORS)),  # that of `covariance`, parameter first
 ]
 
 

@@ -85,7 +85,7 @@ STATE = layout(
     ("warm_rate", FLOAT),  # a warm start's variance per second, or 0
     ("warm_returns", FLOAT),  # the returns that it is worth
     ("expected", FLOAT, (HORIZON_COUNT,)),  # mean e^x over each horizon, as a multiple of the level
-    ("fading", FLOAT, (HORIZON_COUNT, FACTORS)),  # the share of each factor that lasts over each horizon
+    ("fading", "<f4", (HORIZON_COUNT, FACTORS)),  # the share of each factor that lasts over each horizon
     ("fading_elapsed", FLOAT),  # the usual seconds a step for which that was computed
     *dynamics.FIELDS,
     *scale.FIELDS,

@@ -9,7 +9,7 @@ price's movement, so the larger the bias, the less it is trusted.
 
 import math
 
-from tickvol_kernels.live.records import FLOAT, Record, clamp
+from tickvol_kernels.live.records import FLOAT, INT, Record, clamp
 from tickvol_kernels.numerics.jit import lean_kernel
 
 # These four were tuned on nine real markets, and on the band's coverage in simulation.
@@ -22,6 +22,7 @@ _MEMORY = 2_000  # Chosen, in returns.
 _PRIOR_INFORMATION = 20.0  # Chosen: the precision of the bias, about zero.
 
 FIELDS = [
+    ("realised_from", INT),  # what the last bar was made of
     ("pooled_realised", FLOAT),  # the sum of the bars' realised variances since the last return
     ("pooled_freedom", FLOAT),  # the sum of their degrees of freedom
     ("realised_bias", FLOAT),  # in log-variance
@@ -31,6 +32,8 @@ FIELDS = [
 
 @lean_kernel
 def add_bar(state: Record, bar: Record) -> None:
+    if bar.made_of != state.realised_from:  # A range and a sum of steps have different biases.
+        state.realised_from, state.realised_bias, state.realised_information = bar.made_of, 0.0, 0.0
     state.pooled_realised += bar.realised
     state.pooled_freedom += bar.freedom
 

@@ -34,9 +34,9 @@ _LEAST_QUANTILE_RATIO = 1.1  # Chosen: of the outer to the inner.
 
 FIELDS = [
     ("learnt", FLOAT, (_FREE,)),  # u, in prior deviations
-    ("covariance", FLOAT, (_FREE, _FREE)),  # of u
-    ("gain", FLOAT, (_FREE,)),  # working space: the direction of the Gauss-Newton step
-    ("weights", FLOAT, (TERMS,)),  # e^θ_i and θ_j
+    ("covariance", "<f4", (_FREE, _FREE)),  # of u
+    ("gain", "<f4", (_FREE,)),  # working space: the direction of the Gauss-Newton step
+    ("weights", "<f4", (TERMS,)),  # e^θ_i and θ_j
     ("total", FLOAT),  # the latest Σ e^{θ_i} x_i, a variance
     ("effective_count", FLOAT),  # the independent returns that the quantiles have learnt from
     ("inner", FLOAT),  # the 90% point of |r|/√h

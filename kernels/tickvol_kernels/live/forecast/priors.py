@@ -4,7 +4,8 @@ import numpy as np
 
 from tickvol_kernels.live.forecast import measures
 
-# Tuned on eight real markets by `python -m benchmarks.fit_priors`, in the order of the terms in `measures`.
+# Tuned on nine real markets, in the order of the terms in `measures`. They come from a fit like that of
+# `python -m benchmarks.fit_priors`, with two of them then adjusted, so it prints slightly different ones.
 _WEIGHTS = [0.228, 0.106, 0.5, 0.061, 0.066, 0.066, 0.062, 0.056, 0.065, 0.07, 0.068, 0.063, 0.057]
 _SLOPES = [-0.1, -0.032, 0.283, 0.101, 0.058, 0.096]
 PRIOR = np.array([*np.log(_WEIGHTS), *_SLOPES])
