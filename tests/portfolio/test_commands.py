@@ -1,5 +1,6 @@
 import io
 
+import numpy as np
 import pandas as pd
 import polars as pl
 import pytest
@@ -56,3 +57,14 @@ def test_a_mistake_is_named(file, flags, cause):
     finished = tickvol("risk", file, *flags.split())
     assert finished.status != 0
     assert cause in finished.err
+
+
+def test_daily_closes_give_a_whole_day_s_risk(tmp_path):
+    dates = np.busday_offset("2022-01-03", np.arange(200))
+    closes = 100 * np.exp(0.01 * np.random.default_rng(3).standard_normal(len(dates)).cumsum())
+    pl.DataFrame({"date": dates, "symbol": "A", "close": closes}).write_csv(path := tmp_path / "daily.csv")
+    done = tickvol("risk", path, "--position", "A=1e6", "--every", "1d", "--horizon", "1td")
+    assert "closes of daily bars" in done.err
+    losses = pl.read_csv(io.StringIO(done.out))["value_at_risk_95"][100:]
+    assert losses.min() > 10_000
+    assert losses.median() == pytest.approx(16_450, rel=0.25)

@@ -5,14 +5,14 @@ import pytest
 
 from tests.support.files import saved
 from tickvol.errors import TickvolError
-from tickvol.sources.files import FileOptions, read_series
+from tickvol.sources.files import FileOptions, read_dated_series
 
 SERIES = [-0.32, 1.5, 0.0, 2.25]
 
 
 def read(folder, content, **options):
     notes = []
-    series = read_series(saved(folder, content), FileOptions(**options), notes.append)["returns"]
+    series = read_dated_series(saved(folder, content), FileOptions(**options), notes.append).returns
     return series.tolist(), "\n".join(notes)
 
 
@@ -57,7 +57,7 @@ def test_a_saved_series_is_read_as_given_oldest_first(tmp_path, content):
 def test_a_real_series_is_read_exactly(real_data):
     path = real_data / "daily" / "gbpusd_1981_1985.csv"
     assert np.array_equal(
-        read_series(path, FileOptions(), pytest.fail)["returns"], np.loadtxt(path, skiprows=1)
+        read_dated_series(path, FileOptions(), pytest.fail).returns, np.loadtxt(path, skiprows=1)
     )
 
 
@@ -84,9 +84,10 @@ def test_prices_give_log_returns_of_the_adjusted_close_in_time_order(tmp_path):
 def test_elapsed_times_stay_with_their_returns(tmp_path):
     content = "date,wait,x\n2024-01-05,4,8\n2024-01-04,0,5\n2024-01-03,2,2\n2024-01-02,,1\n"
     for prices, expected in ((False, [2, 8]), (True, np.log([2, 4]))):
-        returns, elapsed = read_series(
+        series = read_dated_series(
             saved(tmp_path, content), FileOptions(prices=prices), print, elapsed="wait"
-        ).values()
+        )
+        returns, elapsed = series.returns, series.beside["elapsed"]
         assert (returns, elapsed.tolist()) == (pytest.approx(expected), [2, 4])
 
 

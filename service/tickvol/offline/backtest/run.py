@@ -13,10 +13,10 @@ from tickvol.core.portfolios import DEFAULT_HORIZON, parse_horizon
 from tickvol.core.spans import Horizon
 from tickvol.errors import TickvolError
 from tickvol.offline.backtest import forecasts, rivals
-from tickvol.offline.backtest.closes import ClosesAsBars
 from tickvol.offline.backtest.prices import Prices, read_prices
 from tickvol.offline.backtest.report import MODELS, BadPrint, Report, column, summarise, time_text
 from tickvol.offline.backtest.schedule import Close, Schedule, close_to_close, is_in_days, on_the_clock
+from tickvol.offline.closes import ClosesAsBars
 from tickvol.offline.frames import Note
 from tickvol.offline.portfolio.options import Config
 from tickvol.offline.portfolio.run import check_members
@@ -114,9 +114,10 @@ def run_backtest(
         profits += held[symbol] * (at_marks[1:] / at_marks[:-1] - 1)
         bad_prints += [BadPrint(symbol, time_text(each.ts_ns[i]), float(each.values[i])) for i in bad]
 
-    ticks = ClosesAsBars(ticks, prices, note)
     if plan.positions is None:
-        ours = forecasts.of_symbol(ticks, plan.instruments, plan.horizon, marks, note, progress)
+        ours = forecasts.of_symbol(
+            ClosesAsBars(ticks, note), plan.instruments, plan.horizon, marks, note, progress
+        )
     else:
         ours = forecasts.of_book(ticks, plan.positions, plan.instruments, plan.horizon, marks, note, progress)
     reasons = _unsettled(prices, schedule, ours, plan.horizon)

@@ -16,6 +16,7 @@ from tickvol.core.spans import Horizon, format_span
 from tickvol.engine import Engine, Output, warm_up
 from tickvol.engine.portfolio import STEP_NS, Aligner, Book, Sampler, View
 from tickvol.errors import TickvolError
+from tickvol.offline.closes import ClosesAsBars
 from tickvol.sources.files import Ticks
 from tickvol_kernels.live.portfolio.pairs import SPANS
 
@@ -67,7 +68,7 @@ class PortfolioReplay:
         check_members(ticks, positions)
         self.book = Book(positions)
         self.progress: Callable[[int], None] = lambda count: None
-        self._ticks, self._note = ticks, note
+        self._ticks, self._note = ClosesAsBars(ticks, note), note
         spans = [ticks.spans[symbol] for symbol in positions]
         first, last = min(span.first_ns for span in spans), max(span.last_ns for span in spans)
         self.marks = range(-(-first // every_ns) * every_ns, last + 1, every_ns)

@@ -1,7 +1,7 @@
 """Tick files and return series, read as people download and save them."""
 
 from tickvol.core.file_options import FileOptions
-from tickvol.sources.files.returns import Series, read_dated_series, read_series
+from tickvol.sources.files.returns import Series, read_dated_series
 from tickvol.sources.files.ticks import Span, Ticks, read_tick_frame, read_ticks
 
 __all__ = [
@@ -10,7 +10,6 @@ __all__ = [
     "Span",
     "Ticks",
     "read_dated_series",
-    "read_series",
     "read_tick_frame",
     "read_ticks",
 ]

@@ -3,7 +3,6 @@
 import os
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 import polars as pl
@@ -266,12 +265,3 @@ def read_dated_series(
     for line in notes:
         note(line)
     return series
-
-
-def read_series(
-    path: str | os.PathLike[str], options: FileOptions, note: Note, with_lines: bool = False, **beside: str
-) -> dict[str, NDArray[Any]]:
-    """`read_dated_series` as the kernels' keywords: `returns`, each of `beside`, and `lines` if asked for."""
-    series = read_dated_series(path, options, note, **beside)
-    columns: dict[str, NDArray[Any]] = {"returns": series.returns, **series.beside}
-    return columns | {"lines": series.lines} if with_lines else columns
