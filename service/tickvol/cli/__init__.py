@@ -35,7 +35,7 @@ _COMMANDS = {
     "watch": "watch",
 }
 # A portfolio's matrices are small. OpenBLAS's threads spin between them, and make rounding vary by machine.
-_ONE_BLAS_THREAD = ("covariance", "demo", "risk", "serve")
+_ONE_BLAS_THREAD = ("covariance", "demo", "risk", "backtest", "serve")
 
 
 def _print_version(wanted: bool) -> None:
