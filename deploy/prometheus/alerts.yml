@@ -133,7 +133,18 @@ groups:
         labels: {severity: info}
         annotations:
           summary: "The volatility of {{ $labels.symbol }} has changed level"
-          action: Review position sizes and limits. The live page shows the direction.
+          action: Review position sizes and limits. The live page shows the level before and after.
+
+      # A stale or closed instrument keeps its last figures, which say nothing of now.
+      - alert: TickvolVolatilityUnusual
+        expr: |
+          max by (job, symbol) (tickvol_volatility / tickvol_usual_volatility) >= 2
+          and max by (job, symbol) (tickvol_instrument_status{status="live"}) == 1
+        for: 1m
+        labels: {severity: warning}
+        annotations:
+          summary: 'The volatility of {{ $labels.symbol }} is {{ $value | printf "%.1f" }} times what is usual at this hour'
+          action: Look for news and for a bad feed. Widen quotes and stops, and review limits.
 
       # With 500 forecasts, 0.05 is 3.7 standard errors. Under a minute, a price grid distorts the share.
       - alert: TickvolMiscalibrated
@@ -145,3 +156,21 @@ groups:
         annotations:
           summary: "The 90% range of {{ $labels.symbol }} over {{ $labels.horizon }} is off by {{ $value | humanizePercentage }}"
           action: Distrust its quantiles and value at risk. Look for gaps and bad prints, then run tickvol calibrate.
+
+  - name: tickvol-portfolios
+    rules:
+      - alert: TickvolPortfolioOverLimit
+        expr: max by (job, portfolio, horizon) (tickvol_portfolio_value_at_risk / tickvol_portfolio_limit) > 1
+        labels: {severity: critical}
+        annotations:
+          summary: "The 99% value at risk of {{ $labels.portfolio }} is {{ $value | humanizePercentage }} of its limit"
+          action: Cut or hedge the positions with the largest shares, which the live page shows.
+
+      # One member without a forecast leaves the whole book without a figure, which would silence the alert above.
+      - alert: TickvolPortfolioRiskUnknown
+        expr: max by (job, portfolio) (tickvol_portfolio_limit) unless max by (job, portfolio) (tickvol_portfolio_value_at_risk)
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.portfolio }} has a limit, and no value at risk"
+          action: "Its limit cannot be checked. The live page names the members that have no forecast: check their symbols and feeds."

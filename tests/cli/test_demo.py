@@ -43,6 +43,7 @@ def truth(demo, symbol, token="reader", **query):
 def test_estimates_are_live_from_the_start_and_keep_moving(client):
     estimates = client.estimates()
     assert [(each.symbol, each.status) for each in estimates] == [(symbol, "live") for symbol in SYMBOLS]
+    assert all(each.vol_30d and each.usual_vol for each in estimates)
     now_ns = time.time_ns()
     wait_until(
         lambda: (latest := client.estimate("sim:COIN")).ts_ns > now_ns and latest.vol != estimates[0].vol
@@ -52,7 +53,8 @@ def test_estimates_are_live_from_the_start_and_keep_moving(client):
 
 @pytest.mark.parametrize("symbol", SYMBOLS)
 def test_estimates_follow_the_true_volatility(demo, client, symbol):
-    history = [each for each in client.history(symbol, limit=10_000) if isinstance(each, Estimate)]
+    recent = client.history(symbol, start=time.time_ns() - 7_000 * 10**9, limit=10_000)
+    history = [each for each in recent if isinstance(each, Estimate)]
     ts_ns, vol = np.array([(each.ts_ns, each.vol) for each in history[len(history) // 10 :]]).T
     true = truth(demo, symbol, seconds=7_200).json()
     assert true["simulated"] is True
@@ -60,8 +62,15 @@ def test_estimates_follow_the_true_volatility(demo, client, symbol):
     assert np.median(np.abs(error)) < (0.35 if symbol == "sim:THIN" else 0.2)
 
 
+def test_its_book_is_live_and_its_hedge_lowers_the_risk(client):
+    assert client.risk("sim:hedged").status == "live"
+    positions = client.portfolios()["sim:hedged"]
+    unhedged = client.what_if("sim:hedged", positions | {"sim:INDEX": 0})
+    assert client.risk("sim:hedged").value_at_risk["0.99"] < 0.8 * unhedged.value_at_risk["0.99"]
+
+
 def test_its_jumps_and_bad_prints_are_reported(client):
-    kinds = {each.kind for each in client.history("sim:COIN", limit=10_000) if isinstance(each, Event)}
+    kinds = {each.kind for each in client.history("sim:COIN", last=10_000) if isinstance(each, Event)}
     assert {"jump", "outlier"} <= kinds
 
 

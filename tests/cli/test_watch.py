@@ -12,12 +12,12 @@ def estimate(symbol="A", status="live", vols=(0.52, 0.41, 0.66), **more):
     return Estimate(symbol, "e", 1, ts_ns, status, ts_ns, 64210.5, 0.0, *vols, 1, StepForecast(), {}, **more)
 
 
-def shown(*messages, names=("*",), most_rows=None):
-    board, console = Board(list(names)), Console(width=100, color_system=None)
+def shown(*messages, names=("*",), most_rows=None, narrow=False):
+    board, console = Board(list(names)), Console(width=80 if narrow else 120, color_system=None)
     for message in messages:
         board.note(message)
     with console.capture() as captured:
-        console.print(board.render(most_rows))
+        console.print(board.render(most_rows, narrow=narrow))
     return [" ".join(line.split()) for line in captured.get().splitlines()[1:]]
 
 
@@ -52,5 +52,15 @@ def test_markup_in_a_symbol_stays_text():
 
 def test_rows_that_do_not_fit_are_counted():
     rows = shown(*(estimate(f"S{number}") for number in range(2_000)), most_rows=3)
-    assert len(rows) == 4
-    assert rows[-1].startswith("and 1,997 more")
+    assert len(rows) == 6
+    assert rows[3].startswith("and 1,997 more")
+
+
+def test_a_row_shows_the_steady_figure_the_spread_and_a_shifts_levels():
+    shift = Event("A", "e", 2, 1_700_000_001 * 10**9, "shift", vol_before=0.2, vol_after=0.45)
+    row, other, key, _ = shown(estimate(vol_30d=0.31, spread=1.5e-4), shift, estimate("B"))
+    assert row == "A live 64210.5 1.5bp 52.0% 41.0%-66.0% 31.0% 22:13:20 shift 22:13:21 20.0%→45.0%"
+    assert other == "B live 64210.5 52.0% 41.0%-66.0% 22:13:20"
+    assert "vol_30d: next 30 days, for sizing" in key
+    narrow = shown(estimate(vol_30d=0.31, spread=1.5e-4), shift, narrow=True)[0]
+    assert narrow == "A live 64210.5 1.5bp 52.0% 31.0% shift 22:13:21 20.0%→45.0%"

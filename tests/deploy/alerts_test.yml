@@ -164,7 +164,7 @@ tests:
           - exp_labels: {severity: info, job: t, symbol: A}
             exp_annotations:
               summary: The volatility of A has changed level
-              action: Review position sizes and limits. The live page shows the direction.
+              action: Review position sizes and limits. The live page shows the level before and after.
       - {eval_time: 6m, alertname: TickvolRegimeShift}
 
   - name: miscalibration alerts either way, given enough forecasts and a horizon of a minute or more
@@ -244,3 +244,44 @@ tests:
             exp_annotations:
               summary: 50% of ticks are dropped as late
               action: The `late` events name the symbols. Set reorder_window, keep to one producer a symbol, or delete the instrument before sending older ticks.
+
+  - name: volatility at twice its usual level counts only while the instrument is live
+    interval: 30s
+    input_series:
+      - {series: 'tickvol_volatility{job="t", instance="a", symbol="A"}', values: 0.39x5 0.5x10}
+      - {series: 'tickvol_usual_volatility{job="t", instance="a", symbol="A"}', values: 0.2x16}
+      - {series: 'tickvol_instrument_status{job="t", instance="a", symbol="A", status="live"}', values: 1x11 0x4}
+    alert_rule_test:
+      - {eval_time: 2m, alertname: TickvolVolatilityUnusual}
+      - eval_time: 5m
+        alertname: TickvolVolatilityUnusual
+        exp_alerts:
+          - exp_labels: {severity: warning, job: t, symbol: A}
+            exp_annotations:
+              summary: The volatility of A is 2.5 times what is usual at this hour
+              action: Look for news and for a bad feed. Widen quotes and stops, and review limits.
+      - {eval_time: 7m, alertname: TickvolVolatilityUnusual}
+
+  - name: a portfolio passes its limit, and then loses its figures
+    interval: 1m
+    input_series:
+      - {series: 'tickvol_portfolio_limit{job="t", instance="a", portfolio="p", horizon="1td", level="0.99"}', values: 100x20}
+      - {series: 'tickvol_portfolio_value_at_risk{job="t", instance="a", portfolio="p", horizon="1td", level="0.99"}', values: 99x2 150x2 stale}
+      - {series: 'tickvol_portfolio_value_at_risk{job="t", instance="a", portfolio="free", horizon="1td", level="0.99"}', values: 900x20}
+    alert_rule_test:
+      - {eval_time: 2m, alertname: TickvolPortfolioOverLimit}
+      - eval_time: 4m
+        alertname: TickvolPortfolioOverLimit
+        exp_alerts:
+          - exp_labels: {severity: critical, job: t, portfolio: p, horizon: 1td}
+            exp_annotations:
+              summary: The 99% value at risk of p is 150% of its limit
+              action: Cut or hedge the positions with the largest shares, which the live page shows.
+      - {eval_time: 8m, alertname: TickvolPortfolioRiskUnknown}
+      - eval_time: 12m
+        alertname: TickvolPortfolioRiskUnknown
+        exp_alerts:
+          - exp_labels: {severity: warning, job: t, portfolio: p}
+            exp_annotations:
+              summary: p has a limit, and no value at risk
+              action: "Its limit cannot be checked. The live page names the members that have no forecast: check their symbols and feeds."

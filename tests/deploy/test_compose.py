@@ -24,7 +24,7 @@ from tests.support.venues import MockVenue
 pytestmark = needs("prometheus", "promtool")
 
 # As Grafana would fill them in.
-VARIABLES = {"$job": "tickvol", "$symbol": "sim:.*", "$__rate_interval": "1m"}
+VARIABLES = {"$job": "tickvol", "$symbol": "sim:.*", "$portfolio": "sim:.*", "$__rate_interval": "1m"}
 
 
 def queries():
@@ -85,11 +85,27 @@ def test_the_live_page_shows_the_demo_with_its_truth_events_forecasts_and_scorec
         expect(page.locator("#simulated")).to_be_visible()
         for name in ("estimate", "true", "gaussian", "particle"):
             expect(page.locator("#vol-chart .legend button", has_text=name)).to_contain_text("%")
-        page.get_by_role("button", name="Max").click()
         for kind in ("jump", "outlier"):
             expect(page.locator("#events .kind", has_text=kind).first).to_be_attached()
-        expect(page.locator("#forecasts td:first-child")).to_have_text(["1m", "5m", "15m", "1h", "1d"])
+        expect(page.locator("#forecasts td:first-child")).to_have_text(["1m", "5m", "1h", "1td", "1w", "30d"])
         expect(page.locator("#scorecard tbody")).to_contain_text("%")
+        expect(page.locator("#figures .lead dd")).to_have_text([re.compile(r"\d%")] * 2)
+        expect(page.locator("#term b")).to_have_text([re.compile(r"\d")] * 8)
+        page.locator("#rows").get_by_text("sim:FX").click()
+        expect(page.locator("#figures")).to_contain_text(re.compile(r"Bid-ask spread0\.09\d* bp"))
+        page.get_by_role("link", name="Portfolios").click()
+        expect(page.locator("#book-simulated")).to_be_visible()
+        expect(page.locator("#book-status")).to_have_text("live")
+
+
+def test_the_term_structure_is_in_order_of_horizon(running):
+    (query,) = (query for query in queries() if "label_replace" in query and "volatility_30d" in query)
+
+    def horizons():
+        result = running.prometheus.post("/query", data={"query": query}).json()["data"]["result"]
+        return [each["metric"]["horizon"] for each in result]
+
+    wait_until(lambda: horizons() == ["next", "5m", "1h", "1d", "30d"])
 
 
 def test_every_dashboard_query_returns_numbers(running):

@@ -2,11 +2,14 @@
 
 import subprocess
 
+import msgspec
 import pytest
 from playwright.sync_api import expect
 
 from tests.api.harness import Api
 from tests.support.browser import tab
+from tickvol import messages
+from tickvol.api import schemas
 
 READER = "r/é+a?d=="
 
@@ -76,7 +79,7 @@ def test_the_reference_lists_every_route_and_tries_them(browser, api):
         page.locator("#forecast button").click()
         expect(page.locator("#forecast output")).to_contain_text('"seconds":300')
         page.locator("#forecast").get_by_role("link", name="Forecast").click()
-        expect(page.get_by_text("expected_shortfall", exact=True)).to_be_visible()
+        expect(page.locator("#Forecast").get_by_text("expected_shortfall", exact=True)).to_be_visible()
 
 
 def test_its_files_need_no_token_are_revalidated_and_are_all_that_is_served(guarded):
@@ -88,3 +91,40 @@ def test_its_files_need_no_token_are_revalidated_and_are_all_that_is_served(guar
     assert "MIT License" in guarded.http.get("/static/uPlot.LICENSE.txt").text
     for name in ("missing.js", "..%2F__init__.py"):
         assert guarded.http.get(f"/static/{name}").status_code == 404
+
+
+def test_the_references_token_is_its_own(browser, guarded):
+    with tab(browser, guarded.url, failed_requests=True) as page:
+        page.get_by_label("Token").fill(READER)
+        page.keyboard.press("Enter")
+        page.get_by_role("link", name="API", exact=True).click()
+        page.get_by_label("Token, if").fill("in")
+        page.locator("#instruments summary").click()
+        page.locator("#instruments button").click()
+        expect(page.locator("#instruments output")).to_contain_text("lacks the read scope")
+        page.get_by_role("link", name="Live page").click()
+        expect(page.locator("#connection")).to_have_text("connected")
+
+
+def test_the_reference_gives_units_errors_and_examples(browser, api):
+    with tab(browser, api.url, "/docs#forecast") as page:
+        expect(page.locator("#description")).to_contain_text("0.52 is 52% a year")
+        expect(page.locator("#forecast .example")).to_contain_text('"value_at_risk"')
+        expect(page.locator("#forecast .errors td:first-child")).to_have_text(
+            ["401", "403", "404", "422", "503"]
+        )
+        expect(page.locator("#forecast .meaning").nth(1)).to_contain_text("trading days")
+        expect(page.locator("#Risk")).to_contain_text("in the positions' currency")
+        expect(page.locator("#Estimate")).to_contain_text("as a fraction of the mid")
+
+
+def test_each_example_has_its_schemas_shape_and_each_parameter_a_meaning(api):
+    shapes, seen = vars(schemas) | vars(messages), set()
+    for operations in api.get("/openapi.json")["paths"].values():
+        for operation in operations.values():
+            assert all(parameter.get("description") for parameter in operation.get("parameters", ()))
+            content = operation["responses"].get("200", {}).get("content", {}).get("application/json", {})
+            if "example" in content and operation["operationId"] != "risk_series":
+                seen.add(name := content["schema"]["$ref"].rpartition("/")[2])
+                msgspec.convert(content["example"], shapes[name])
+    assert seen >= {"Ack", "Estimate", "Forecast", "History", "Series", "Instrument", "Risk", "Covariance"}

@@ -96,6 +96,9 @@ def test_an_instrument_is_picked_by_click_or_key_and_stays_picked_on_reloading(b
     estimates = [trade(service, f"PICK{scale}", 400, scale) for scale in (1, 2, 10)]
     with opened(browser, service, "PICK1") as page:
         page.get_by_label("Search").fill("pick")
+        expect(page.locator("#rows .status")).to_have_text(
+            [re.compile("stale")] * 3
+        )  # Until then, rows move.
         expect(page.locator("#rows .symbol")).to_have_text(["PICK1", "PICK2", "PICK10"])
         row(page, "PICK2").click()
         expect(page.locator("#symbol")).to_have_text("PICK2")
@@ -168,6 +171,8 @@ def test_it_says_when_the_service_hangs_or_restarts_and_then_catches_up(browser,
             try:
                 expect(page.locator("#banner")).to_contain_text("Nothing here has changed since")
                 expect(page.locator("#connection")).to_have_text("disconnected")
+                statuses = page.locator(":is(#rows, #counts, #summary) .status").all_inner_texts()
+                assert {text.split()[-1] for text in statuses} == {"offline"}
             finally:
                 recover()
             expect_figures(page, trade(service, "BACK", 400))
@@ -204,3 +209,66 @@ def test_two_thousand_instruments_scroll_sort_and_search_with_few_rows_drawn(bro
         expect(page.locator("#rows .symbol").first).to_have_text("MANY1999")
         page.get_by_label("Search").fill("many1234")
         expect(page.locator("#rows .symbol")).to_have_text(["MANY1234"])
+
+
+def test_a_new_run_of_the_demo_is_drawn_with_its_own_truth(browser, service):
+    runs, seconds = [0.75], range(START_MS // 1_000, START_MS // 1_000 + 101)
+
+    def truth(route):
+        """As the demo does, it gives only the seconds asked for, and the trades are older than a minute."""
+        asked = seconds if int(route.request.url.rpartition("=")[2]) > 60 else ()
+        route.fulfill(json={"ts_ns": [second * 10**9 for second in asked], "vol": runs[-1:] * len(asked)})
+
+    def drawn():
+        return set(page.evaluate("plots['vol-chart']?.data.at(-3) ?? []")) - {None}
+
+    with opened(browser, service, "sim:A", failed_requests=True) as page:
+        page.route("**/v1/demo/truth/**", truth)
+        trade(service, "sim:A", 400)
+        wait_until(lambda: drawn() == {0.75})
+        runs.append(0.30)
+        service.http.delete(path("instruments", "sim:A")).raise_for_status()
+        trade(service, "sim:A", 400)
+        wait_until(lambda: drawn() == {0.30})
+
+
+def test_stale_rows_sort_after_live_ones_either_way(browser, service):
+    trade(service, "RANK-B", 400, scale=2)
+    with opened(browser, service, "RANK-B") as page:
+        page.get_by_label("Search").fill("rank")
+        expect(row(page, "RANK-B").locator(".status")).to_contain_text("stale")
+
+        def order():
+            trade(service, "RANK-A", 4), trade(service, "RANK-C", 4, scale=3)
+            return "".join(text[-1] for text in page.locator("#rows .symbol").all_inner_texts())
+
+        for wanted in ("CAB", "ACB"):
+            page.get_by_role("button", name="Price", exact=True).click()
+            wait_until(lambda wanted=wanted: order() == wanted)
+
+
+def test_on_the_narrowest_phone_symbols_are_whole_and_terms_are_explained_in_view(browser, service):
+    trade(service, "binance:BTCUSDT", 1_000)
+    with opened(browser, service, "binance:BTCUSDT", viewport={"width": 320, "height": 640}) as page:
+        page.get_by_label("Search").fill("binance")
+        name = row(page, "binance:BTCUSDT").locator(".symbol")
+        assert name.evaluate("(box) => box.scrollHeight <= box.clientHeight + 1 && box.clientWidth > 80")
+        for term in ("vol", "vol_30d", "gaussian", "particle", "VaR 99", "ES 99", "vs EWMA"):
+            expect(page.locator("#desk .note").get_by_text(term, exact=True)).to_be_visible()
+        expect(page.locator("#as-of")).to_contain_text("one estimate every 1s")
+        expect(page.locator("#figures")).to_contain_text("30-day volneeds a day's trading")
+        assert page.evaluate("document.documentElement.scrollWidth") == 320
+
+
+def test_a_chart_waits_in_words_until_it_has_a_line(browser, service):
+    with opened(browser, service, "FIRST", failed_requests=True) as page:
+        for count in (1, 4):  # No estimate, and then one.
+            trade(service, "FIRST", count)
+            expect(page.locator("#figures")).to_contain_text(
+                f"set aside{service.get('/v1/instruments/FIRST')['ticks']} /"
+            )
+            for chart in ("#price-chart", "#vol-chart"):
+                expect(page.locator(f"{chart} .plot")).to_have_attribute("data-empty", re.compile("Too few"))
+                expect(page.locator(f"{chart} canvas")).to_be_hidden()
+        trade(service, "FIRST", 40)
+        expect(page.locator("#price-chart canvas")).to_be_visible()

@@ -1,7 +1,13 @@
 import numpy as np
 import pytest
 
-from tickvol.sources.simulated import LISTINGS, REMEMBERED_SECONDS, SECONDS_PER_YEAR, SimulatedMarket
+from tickvol.sources.simulated import (
+    LISTINGS,
+    REMEMBERED_SECONDS,
+    SECONDS_PER_YEAR,
+    SimulatedMarket,
+    earlier_bars,
+)
 
 SECOND = 10**9
 START = 1_700_000_040 * SECOND
@@ -62,3 +68,22 @@ def test_the_truth_never_runs_ahead_of_the_trades_and_never_changes():
     assert marks == [START + SECOND, START + 2 * SECOND, START + 3 * SECOND]
     market.advance(START + 100 * SECOND)
     assert market.truth("sim:FX", 99)[1][:2] == vols[1:]
+
+
+def test_earlier_bars_lead_up_to_the_market_and_are_correlated_as_the_loadings_say():
+    bars = earlier_bars(3, START, 6).records
+    assert bars["ts_ns"][-1] == START
+    assert np.all(np.diff(bars["ts_ns"]) >= 0)
+    closes = bars["price"].reshape(-1, len(LISTINGS))
+    assert closes[-1] == pytest.approx([listing.price for listing in LISTINGS])
+    loadings = np.array([listing.loading for listing in LISTINGS])
+    found = np.corrcoef(np.diff(np.log(closes), axis=0).T)
+    pairs = np.triu_indices(len(LISTINGS), 1)
+    # Each instrument's own jumps and changes of volatility weaken the correlation of the shocks.
+    ratios = found[pairs] / np.outer(loadings, loadings)[pairs]
+    assert np.all((ratios > 0.45) & (ratios < 1))
+
+
+def test_trades_are_correlated_too(market):
+    index, stock = (np.diff(sampled(market, symbol, 20)[0]) for symbol in ("sim:INDEX", "sim:STOCK"))
+    assert np.corrcoef(index, stock)[0, 1] > 0.6

@@ -12,7 +12,7 @@ from starlette.middleware.cors import CORSMiddleware
 from starlette.requests import ClientDisconnect
 from starlette.types import ASGIApp, Receive, Scope, Send
 
-from tickvol.api import ignored, metrics, schemas
+from tickvol.api import ignored, metrics, reference, schemas
 from tickvol.api.access import Access
 from tickvol.api.context import Context
 from tickvol.api.feed.sessions import serve_feed
@@ -159,5 +159,5 @@ class Application:
         for router in routers if self._api else ():
             app.include_router(router)
         generate = app.openapi
-        app.openapi = cache(lambda: schemas.complete(generate()))  # type: ignore[method-assign]
+        app.openapi = cache(lambda: reference.describe(schemas.complete(generate())))  # type: ignore[method-assign]
         return app

@@ -15,7 +15,7 @@ def command(
         str | None, typer.Option(metavar="URL", help="Use this Redis, not a temporary embedded one.")
     ] = None,
 ) -> None:
-    """Run the service on a simulated market, with two hours of history already in."""
+    """Run the service on a simulated market, with two days of history already in."""
     from tickvol.cli.support.demo import run_demo
 
     run_demo(host=host, port=port, seed=seed, redis=redis)

@@ -5,7 +5,11 @@ For each instrument, with v its annualised variance and dt one step in years:
     log p'  = log p + √(v dt) z + jump
     log v'  = mean + φ (log v − mean) + σ (ρ z + √(1 − ρ²) w) + a rise with each jump
 
+The instruments are correlated through one market factor m: z = b m + √(1 − b²) e, where b is the listing's
+loading, and a share b² of its jumps are the market's.
+
 Trades come at random, faster when volatility is high, at the bid or the ask around p. A few are bad prints.
+A quoted instrument sends its bid and ask instead.
 """
 
 import math
@@ -16,7 +20,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from tickvol.core.batch import RECORD, TickBatch
+from tickvol.core.batch import RECORD, TickBatch, bar_records, quote_records
 from tickvol.core.calendars import SECONDS_PER_YEAR
 from tickvol.core.spans import SECOND
 
@@ -25,11 +29,17 @@ REMEMBERED_SECONDS = 7_200
 # Paths are drawn a minute at a time, so that they do not depend on when they are asked for.
 _STEPS_A_SECOND = 50
 _STEPS = 60 * _STEPS_A_SECOND
-_PERSISTENCE = 0.5 ** (1 / (600 * _STEPS_A_SECOND))  # φ: a shock to volatility halves in ten minutes.
+_HALF_LIFE_SECONDS = 600  # Chosen: of a shock to volatility.
 _LOG_VARIANCE_SD = 0.7
 _RISE_AT_A_JUMP = 0.8  # in log-variance
 _JUMPS_A_SECOND = 1 / 900
 _BAD_PRINTS_A_SECOND = 1 / 300
+_JUMP_SIZES = (15, 30)  # Chosen: the least and most, in standard deviations of a second.
+
+# Earlier days are drawn as bars, a day at a time and in longer steps. All chosen.
+_DAY_SECONDS = 86_400
+_BAR_SECONDS = 60  # Longer bars hide the jumps, and the filters then start from too high a level.
+_STEPS_A_BAR = 60
 
 
 @dataclass(frozen=True, slots=True)
@@ -40,16 +50,34 @@ class Listing:
     vol: float
     leverage: float  # ρ
     trades_a_second: float
+    loading: float = 0.0  # b: its shocks' correlation with the market factor's
+    quoted: bool = False
 
 
 LISTINGS = (
-    Listing("sim:COIN", 64_000, tick=0.5, vol=0.50, leverage=-0.3, trades_a_second=10),
-    Listing("sim:FX", 1.085, tick=0.00001, vol=0.08, leverage=0.0, trades_a_second=5),
-    Listing("sim:INDEX", 5_200, tick=0.1, vol=0.17, leverage=-0.8, trades_a_second=7),
-    Listing("sim:OIL", 75, tick=0.01, vol=0.40, leverage=-0.4, trades_a_second=4),
-    Listing("sim:STOCK", 180, tick=0.01, vol=0.32, leverage=-0.6, trades_a_second=5),
-    Listing("sim:THIN", 12, tick=0.001, vol=0.85, leverage=-0.5, trades_a_second=0.5),
+    Listing("sim:COIN", 64_000, tick=0.5, vol=0.50, leverage=-0.3, trades_a_second=10, loading=0.5),
+    Listing(
+        "sim:FX", 1.085, tick=0.00001, vol=0.08, leverage=0.0, trades_a_second=5, loading=-0.4, quoted=True
+    ),
+    Listing("sim:INDEX", 5_200, tick=0.1, vol=0.17, leverage=-0.8, trades_a_second=7, loading=0.97),
+    Listing("sim:OIL", 75, tick=0.01, vol=0.40, leverage=-0.4, trades_a_second=4, loading=0.35),
+    Listing("sim:STOCK", 180, tick=0.01, vol=0.32, leverage=-0.6, trades_a_second=5, loading=0.9),
+    Listing("sim:THIN", 12, tick=0.001, vol=0.85, leverage=-0.5, trades_a_second=0.5, loading=0.6),
 )
+
+
+def _either_way(random: np.random.Generator, least: float, most: float, count: int) -> NDArray[np.float64]:
+    return random.uniform(least, most, count) * random.choice((-1, 1), count)
+
+
+class _Shocks:
+    """A run of steps: each one's standard normal shock, and its jump, which is mostly zero."""
+
+    def __init__(self, random: np.random.Generator, steps: int, step_seconds: float) -> None:
+        self.step_seconds = step_seconds
+        self.normal = random.standard_normal(steps)
+        jumping = random.random(steps) < _JUMPS_A_SECOND * step_seconds
+        self.jumps = jumping * _either_way(random, *_JUMP_SIZES, steps)
 
 
 class _Instrument:
@@ -59,46 +87,78 @@ class _Instrument:
         self._excess = 0.0  # log v − mean
         self.vols: deque[float] = deque(maxlen=REMEMBERED_SECONDS + 60)  # at the end of each second
 
-    def draw_minute(self, start_ns: int) -> NDArray[Any]:
-        listing, random = self._listing, self._random
-        shocks = random.standard_normal(_STEPS)
-        jumps = random.random(_STEPS) < _JUMPS_A_SECOND / _STEPS_A_SECOND
-        vol = listing.vol * np.exp(self._draw_excess(shocks, jumps) / 2)
-        self.vols.extend(vol[_STEPS_A_SECOND - 1 :: _STEPS_A_SECOND].tolist())
-
+    def draw_path(self, market: _Shocks) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
+        """Each step's annualised volatility, and the log-price at its end."""
+        loading, steps, seconds = self._listing.loading, len(market.normal), market.step_seconds
+        own = _Shocks(self._random, steps, seconds)
+        shocks = loading * market.normal + math.sqrt(1 - loading**2) * own.normal
+        jumps = np.where(self._random.random(steps) < loading**2, np.sign(loading) * market.jumps, own.jumps)
+        vol = self._listing.vol * np.exp(self._draw_excess(shocks, jumps != 0, seconds) / 2)
         sd_a_second = vol / math.sqrt(SECONDS_PER_YEAR)
-        moves = shocks / math.sqrt(_STEPS_A_SECOND) + jumps * self._either_way(15, 30, _STEPS)
-        log_price = self._log_price + np.cumsum(sd_a_second * moves)
+        log_price = self._log_price + np.cumsum(sd_a_second * (shocks * math.sqrt(seconds) + jumps))
         self._log_price = log_price[-1]
+        return vol, log_price
+
+    def draw_minute(self, start_ns: int, market: _Shocks) -> NDArray[Any]:
+        listing, random = self._listing, self._random
+        vol, log_price = self.draw_path(market)
+        self.vols.extend(vol[_STEPS_A_SECOND - 1 :: _STEPS_A_SECOND].tolist())
 
         pace = listing.trades_a_second * np.sqrt(vol / listing.vol)
         steps = np.flatnonzero(random.random(_STEPS) < pace / _STEPS_A_SECOND)
+        ts_ns = start_ns + steps * (SECOND // _STEPS_A_SECOND)
+        bid, ask = self._draw_quotes(np.exp(log_price[steps]))
+        if listing.quoted:
+            return quote_records(ts_ns, bid, ask)
         trades = np.zeros(len(steps), RECORD)
-        trades["ts_ns"] = start_ns + steps * (SECOND // _STEPS_A_SECOND)
-        trades["price"] = self._draw_prints(np.exp(log_price[steps]))
+        trades["ts_ns"] = ts_ns
+        trades["price"] = np.where(random.integers(2, size=len(steps)), ask, bid)
         trades["size"] = np.ceil(random.lognormal(2, 1, len(steps)))
         return trades
 
-    def _draw_excess(self, shocks: NDArray[np.float64], jumps: NDArray[np.bool_]) -> NDArray[np.float64]:
+    def _draw_excess(
+        self, shocks: NDArray[np.float64], jumps: NDArray[np.bool_], step_seconds: float
+    ) -> NDArray[np.float64]:
         """Each step's log v − mean, which only earlier steps' shocks have moved."""
-        rho, sigma = self._listing.leverage, _LOG_VARIANCE_SD * math.sqrt(1 - _PERSISTENCE**2)
-        own = self._random.standard_normal(_STEPS)
+        persistence = 0.5 ** (step_seconds / _HALF_LIFE_SECONDS)  # φ
+        rho, sigma = self._listing.leverage, _LOG_VARIANCE_SD * math.sqrt(1 - persistence**2)
+        own = self._random.standard_normal(len(shocks))
         pushes = sigma * (rho * shocks + math.sqrt(1 - rho**2) * own)
-        pushes += _RISE_AT_A_JUMP * (jumps - _JUMPS_A_SECOND / _STEPS_A_SECOND)
-        decay = _PERSISTENCE ** np.arange(1, _STEPS + 1)
+        pushes += _RISE_AT_A_JUMP * (jumps - _JUMPS_A_SECOND * step_seconds)
+        decay = persistence ** np.arange(1, len(shocks) + 1)
         path = np.concatenate(([self._excess], decay * (self._excess + np.cumsum(pushes / decay))))
         self._excess = path[-1]
         return path[:-1]
 
-    def _draw_prints(self, value: NDArray[np.float64]) -> NDArray[np.float64]:
+    def _draw_quotes(self, value: NDArray[np.float64]) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
+        """The bid and the ask, a tick apart around each value. A few are far off."""
         listing, count = self._listing, len(value)
         bad = self._random.random(count) < _BAD_PRINTS_A_SECOND / listing.trades_a_second
-        value = value * (1 + bad * self._either_way(0.01, 0.05, count))
-        ticks = np.floor(value / listing.tick) + self._random.integers(2, size=count)  # the bid or the ask
-        return np.round(np.maximum(ticks, 1) * listing.tick, 8)
+        value = value * (1 + bad * _either_way(self._random, 0.01, 0.05, count))
+        ticks = np.maximum(np.floor(value / listing.tick), 1)
+        return np.round(ticks * listing.tick, 8), np.round((ticks + 1) * listing.tick, 8)
 
-    def _either_way(self, least: float, most: float, count: int) -> NDArray[np.float64]:
-        return self._random.uniform(least, most, count) * self._random.choice((-1, 1), count)
+
+def earlier_bars(seed: int, end_ns: int, days: int) -> TickBatch:
+    """One-minute bars of the same model, in time order. They end at the prices at which a market starts."""
+    random = np.random.default_rng([seed, len(LISTINGS) + 1])
+    a_day = _DAY_SECONDS // _BAR_SECONDS
+    market = [_Shocks(random, a_day * _STEPS_A_BAR, _BAR_SECONDS / _STEPS_A_BAR) for _ in range(days)]
+    ends_ns = end_ns - np.arange(days * a_day)[::-1] * _BAR_SECONDS * SECOND
+    parts = []
+    for place, listing in enumerate(LISTINGS):
+        instrument = _Instrument(listing, random)
+        path = np.concatenate([instrument.draw_path(day)[1] for day in market])
+        ticks = np.maximum(np.round(listing.price * np.exp(path - path[-1]) / listing.tick), 1)
+        prices = np.round(ticks * listing.tick, 8).reshape(-1, _STEPS_A_BAR)
+        ohlc = prices[:, 0], prices.max(axis=1), prices.min(axis=1), prices[:, -1]
+        parts.append(bar_records(ends_ns, _BAR_SECONDS, *ohlc, symbol=place))
+    return TickBatch([listing.symbol for listing in LISTINGS], _in_time_order(parts))
+
+
+def _in_time_order(parts: list[NDArray[Any]]) -> NDArray[Any]:
+    records = np.concatenate(parts)
+    return records[np.argsort(records["ts_ns"], kind="stable")]
 
 
 class SimulatedMarket:
@@ -110,6 +170,7 @@ class SimulatedMarket:
             listing.symbol: _Instrument(listing, np.random.default_rng([seed, place]))
             for place, listing in enumerate(LISTINGS)
         }
+        self._factor = np.random.default_rng([seed, len(LISTINGS)])
         self.symbols = list(self._instruments)
         self._coming = np.zeros(0, RECORD)
 
@@ -132,9 +193,9 @@ class SimulatedMarket:
         return [latest_ns - back * SECOND for back in reversed(range(len(vols)))], vols
 
     def _draw_minute(self) -> NDArray[Any]:
-        parts = [instrument.draw_minute(self._drawn_ns) for instrument in self._instruments.values()]
+        market = _Shocks(self._factor, _STEPS, 1 / _STEPS_A_SECOND)
+        parts = [instrument.draw_minute(self._drawn_ns, market) for instrument in self._instruments.values()]
         for place, part in enumerate(parts):
             part["symbol"] = place
         self._drawn_ns += 60 * SECOND
-        trades = np.concatenate(parts)
-        return trades[np.argsort(trades["ts_ns"], kind="stable")]
+        return _in_time_order(parts)

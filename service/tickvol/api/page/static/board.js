@@ -15,6 +15,7 @@ const KEYS = {
   status: (each) => each.status,
   price: (each) => each.estimate?.price,
   vol: (each) => each.estimate?.vol,
+  steady: (each) => each.estimate?.vol_30d,
   trend: ({ trend }) => (trend[0] ? trend.at(-1) / trend[0] : null),
 };
 
@@ -42,19 +43,20 @@ function newRow(symbol) {
   picture.append(document.createElementNS(SVG, "path"));
   const breakable = symbol.split(/(?<=:)/).flatMap((part) => [part, element("wbr")]);
   const name = element("td", { title: symbol }, element("div", { className: "symbol" }, ...breakable));
-  const cells = ["status", "price", "vol"].map((className) => element("td", { className }));
+  const cells = ["status", "price", "vol", "steady"].map((className) => element("td", { className }));
   const row = element("tr", {}, name, ...cells, element("td", {}, picture));
   row.dataset.symbol = symbol;
   return row;
 }
 
 function fillRow(row, instrument, picked) {
-  const [, status, price, vol] = row.cells;
+  const [, status, price, vol, steady] = row.cells;
   setAttribute(row, "aria-current", picked);
   row.classList.toggle("quiet", instrument.quiet);
   showStatus(status, { status: instrument.status, silence: instrument.silence });
   setText(price, format.price(instrument.estimate?.price, instrument.places));
   setText(vol, format.percent(instrument.estimate?.vol));
+  setText(steady, format.percent(instrument.estimate?.vol_30d));
   setAttribute($("path", row), "d", sparkline(instrument.trend));
 }
 
@@ -124,9 +126,11 @@ export class Board {
       if (a == null || b == null) return (a == null) - (b == null); // Unknown values go last, either way.
       return sign * (typeof a === "string" ? alphabetical(a, b) : a - b);
     };
+    // Old figures must not rank among current ones, so rows that are not trading go last.
+    const byActivity = (a, b) => (key === "status" ? 0 : a.quiet - b.quiet);
     this.#listed = all
       .filter((each) => each.symbol.toLowerCase().includes(wanted) || each.status === wanted)
-      .sort((a, b) => compare(KEYS[key](a), KEYS[key](b)) || alphabetical(a.symbol, b.symbol))
+      .sort((a, b) => byActivity(a, b) || compare(KEYS[key](a), KEYS[key](b)) || alphabetical(a.symbol, b.symbol))
       .map((each) => each.symbol);
     this.#listedAt = performance.now();
     this.#listedOf = all.length;

@@ -45,7 +45,7 @@ export class Chart {
     new ResizeObserver(() => this.#plot?.setSize(this.#size())).observe($(".plot", panel));
   }
 
-  /** `marks` are {event, time, value}; `label(value, step)` writes the axis. */
+  /** `marks` are {event, time, value}; `label(value, step)` writes the axis; `empty` shows until there is a line. */
   draw(view) {
     this.#view = view;
     const shape = view.layers.map((layer) => layer.label).join();
@@ -53,6 +53,9 @@ export class Chart {
     if (shape === this.#shape) this.#plot.setData(data);
     else this.#build(data);
     this.#shape = shape;
+    const { dataset } = $(".plot", this.#panel);
+    if (view.layers.at(-1).values.filter((value) => value != null).length > 1) delete dataset.empty;
+    else dataset.empty = view.empty;
     this.#read();
   }
 
@@ -71,7 +74,7 @@ export class Chart {
       keys.push(this.#key(layer, indices));
     }
     this.#readouts = keys.map((key) => $("b", key));
-    const marks = this.#kinds.map((kind) => element("span", {}, markElement({ kind }), kind));
+    const marks = (this.#view.marks ? this.#kinds : []).map((kind) => element("span", {}, markElement({ kind }), kind));
     $(".legend", this.#panel).replaceChildren(element("time"), ...keys.reverse(), ...marks);
     const labels = (plot, splits, index, space, step) => splits.map((value) => this.#view.label(value, step));
     const options = {
@@ -119,7 +122,7 @@ export class Chart {
 
   #annotate(plot) {
     const { ctx, bbox } = plot;
-    const { marks, now, times } = this.#view;
+    const { marks = [], now, times } = this.#view;
     const pixel = uPlot.pxRatio;
     const rule = (time, name) => {
       const x = Math.round(plot.valToPos(time, "x", true)) + 0.5;

@@ -26,6 +26,10 @@ export function setChildren(node, children) {
   while (node.children.length > children.length) node.lastElementChild.remove();
 }
 
+/** A named figure, for a description list. */
+export const figure = (name, text, properties = {}) =>
+  element("div", properties, element("dt", {}, name), element("dd", {}, text));
+
 /** A group of buttons of which one is pressed. */
 export function choices(group, onChange) {
   group.addEventListener("click", ({ target }) => {

@@ -34,13 +34,14 @@ function evidence(event) {
     case "jump":
       return `Price moved ${size}`;
     case "shift":
-      return `Volatility shifted ${event.direction}`;
+      if (event.vol_after == null) return `Volatility shifted ${event.direction}`;
+      return `Volatility ${event.direction} from ${format.percent(event.vol_before)} to ${format.percent(event.vol_after)}`;
     case "gap":
       return `${event.missing ? format.fixed(event.missing) : "Some"} trades missing over ${format.span(event.seconds)}`;
     case "late":
       return `${format.fixed(event.prints)} late, by up to ${format.span(event.seconds)}: ${event.remedy}`;
     case "clock":
-      return `From ${event.previous_clock} to ${event.clock}`;
+      return `Now ${format.bars(event.clock)}; it was ${format.bars(event.previous_clock ?? "unset")}`;
     default:
       return "";
   }

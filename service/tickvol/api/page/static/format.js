@@ -44,11 +44,26 @@ export const span = known((seconds) => {
   return `${Math.round(seconds / size)}${unit}`;
 });
 
+/** An amount of money: whole units, or three significant digits if it is small. */
+export const money = known((value) => fixed(value, value && Math.abs(value) < 100 ? Math.min(placesOf(Math.abs(value.toPrecision(3))), 8) : 0));
+
+export const basisPoints = known((value) => `${Number((1e4 * value).toPrecision(3))} bp`);
+
+/** An instrument's clock, such as `time:5s`, in words. */
+export function bars(name) {
+  const [kind, size] = name.split(":");
+  if (kind === "time") return `one estimate every ${size}`;
+  if (kind === "ticks") return `one estimate every ${size} ticks`;
+  return kind === "trade" ? "one estimate a trade" : name;
+}
+
 export const day = (seconds) => new Date(1000 * seconds).toISOString().slice(0, 10);
 
 export const clock = (seconds) => new Date(1000 * seconds).toISOString().slice(11, 19);
 
 /** UTC, with the date unless that is today's. */
 export const moment = (seconds) => (day(seconds) === day(Date.now() / 1000) ? "" : `${day(seconds)} `) + clock(seconds);
+
+export const minute = (seconds) => `${day(seconds)} ${clock(seconds).slice(0, 5)}`;
 
 export const secondsOf = (message) => message.ts_ns / 1e9;

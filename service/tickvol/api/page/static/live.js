@@ -5,6 +5,7 @@ import { Detail } from "./detail.js";
 import { $, element, setChildren, setText } from "./dom.js";
 import * as format from "./format.js";
 import { Market } from "./market.js";
+import { PortfolioView } from "./portfolio.js";
 import { base, sleep, socketBase, stayConnected, token } from "./service.js";
 import { Subject } from "./subject.js";
 import { followTheme } from "./theme.js";
@@ -12,10 +13,12 @@ import { followTheme } from "./theme.js";
 const DRAW_MS = 250;
 const NOTABLE_LAG_SECONDS = 5;
 const CROWD = 10; // instruments, past which the table takes room from the events
+const PORTFOLIO_MARK = "portfolio,"; // It starts a portfolio's address. No symbol has a comma.
 
 const market = new Market();
 const board = new Board(market, (symbol) => location.replace(`#${encodeURIComponent(symbol)}`));
 const detail = new Detail(draw);
+const book = new PortfolioView(draw, (name) => location.replace(`#${PORTFOLIO_MARK}${name}`));
 const link = { state: "connecting", fault: "", heardAt: null, lag: 0, needsToken: false };
 let subject = null;
 
@@ -25,6 +28,12 @@ function symbolInAddress() {
   } catch {
     return "";
   }
+}
+
+/** The portfolio's name, which is empty for the first; or null if the address is an instrument's. */
+function portfolioInAddress() {
+  const address = symbolInAddress();
+  return address.startsWith(PORTFOLIO_MARK) ? address.slice(PORTFOLIO_MARK.length) : null;
 }
 
 /** The instrument in the address. Failing that, the one shown already, or else the first. */
@@ -60,23 +69,32 @@ function drawHeader() {
   $("#connection").dataset.status = link.state;
   setText($("#banner"), banner());
   $("#banner").hidden = !banner();
-  document.body.classList.toggle("frozen", link.state === "disconnected" || link.lag === null);
+  document.body.classList.toggle("frozen", market.offline);
 }
 
 function drawTitle() {
   const shown = market.instruments.get(subject?.symbol);
   const figure = shown && `${shown.symbol} ${shown.quiet ? shown.status : format.percent(shown.estimate?.vol)}`;
-  document.title = [link.state === "connected" ? figure : link.state, "tickvol"].filter(Boolean).join(" · ");
+  const title = portfolioInAddress() === null ? figure : book.name;
+  document.title = [link.state === "connected" ? title : link.state, "tickvol"].filter(Boolean).join(" · ");
 }
 
 function draw() {
+  market.offline = link.state === "disconnected" || link.lag === null;
   drawTitle();
   if (document.hidden) return;
   drawHeader();
   const [connected, { size }] = [link.state === "connected", market.instruments];
   $("#sign-in").hidden = !link.needsToken;
-  $("#empty").hidden = !connected || size > 0;
-  $("#desk").hidden = link.needsToken || !size;
+  const portfolio = portfolioInAddress();
+  const onBook = portfolio !== null;
+  $("#tabs").hidden = link.needsToken || !(onBook || book.listed.length);
+  $("#to-instruments").ariaCurrent = !onBook;
+  $("#to-portfolios").ariaCurrent = onBook;
+  $("#book").hidden = link.needsToken || !onBook;
+  if (!$("#book").hidden) book.draw(portfolio, !connected || market.offline);
+  $("#empty").hidden = onBook || !connected || size > 0;
+  $("#desk").hidden = onBook || link.needsToken || !size;
   $("#desk").classList.toggle("crowded", size > CROWD);
   if ($("#desk").hidden) return;
   pick();
@@ -84,7 +102,7 @@ function draw() {
   if (!subject) return;
   const instrument = market.instruments.get(subject.symbol);
   if (connected && link.lag !== null) {
-    if (instrument) subject.keepUp(detail.seconds, Boolean(instrument.estimate));
+    if (instrument) subject.keepUp(detail.seconds, instrument.estimate);
     for (const each of board.inView) market.fillTrend(each);
   }
   detail.draw(market, subject, connected);
@@ -109,6 +127,7 @@ function onOpen() {
   Object.assign(link, { state: "connected", needsToken: false, lag: 0 });
   $("#token").value = "";
   market.distrustTrends();
+  book.list().catch(() => {}); // It is asked for again every few seconds.
 }
 
 function onMessage(message) {
@@ -126,7 +145,7 @@ async function keepListing() {
   for (;;) {
     await sleep(2_000 + 2 * market.instruments.size);
     // A fault that matters shows on the feed too, which is what the page reports.
-    if (link.state === "connected" && !document.hidden) await market.refresh().catch(() => {});
+    if (link.state === "connected" && !document.hidden) await Promise.allSettled([market.refresh(), book.list()]);
   }
 }
 
@@ -135,7 +154,7 @@ setText(
   $("#how-to-post"),
   `curl ${base}v1/ticks \\\n  -d '{"symbol": "BTC-USD", "ts": '$(date +%s)', "price": 64210.5}'`,
 );
-followTheme(() => detail.outdate());
+followTheme(() => [detail, book].forEach((view) => view.outdate()));
 addEventListener("hashchange", draw);
 setInterval(draw, DRAW_MS);
 stayConnected({ probe: () => market.refresh(), askForToken, onOpen, onMessage, onLost });

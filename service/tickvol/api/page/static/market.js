@@ -8,7 +8,7 @@ const MOST_EVENTS = 100;
 const MOST_TREND_REQUESTS = 3;
 
 class Instrument {
-  status = "warming";
+  reported = "warming"; // the status that the service last gave
   progress = null;
   estimate = null;
   places = 0; // of its prices
@@ -16,9 +16,15 @@ class Instrument {
   toldAt = -Infinity; // when the feed last spoke of it
   trend = [];
   trendAsked = false;
+  #market;
 
-  constructor(symbol) {
+  constructor(symbol, market) {
     this.symbol = symbol;
+    this.#market = market;
+  }
+
+  get status() {
+    return this.#market.offline ? "offline" : this.reported;
   }
 
   note(estimate) {
@@ -38,10 +44,11 @@ class Instrument {
 export class Market {
   instruments = new Map();
   events = [];
+  offline = false; // whether the page is cut off from the service, or the service from its store
   #trendRequests = 0;
 
   #instrument(symbol) {
-    if (!this.instruments.has(symbol)) this.instruments.set(symbol, new Instrument(symbol));
+    if (!this.instruments.has(symbol)) this.instruments.set(symbol, new Instrument(symbol, this));
     return this.instruments.get(symbol);
   }
 
@@ -52,7 +59,7 @@ export class Market {
       if (this.events.push(message) > MOST_EVENTS) this.events.shift();
     } else if (message.type === "status" || message.type === "estimate") {
       const instrument = this.#instrument(message.symbol);
-      instrument.status = message.status;
+      instrument.reported = message.status;
       instrument.toldAt = performance.now();
       if (message.type === "status") return;
       if (instrument.estimate?.epoch !== message.epoch) {
@@ -69,7 +76,7 @@ export class Market {
     for (const { symbol, status, progress, age_seconds: age } of instruments) {
       const instrument = this.#instrument(symbol);
       instrument.tradedAt = age === null ? null : Date.now() - 1000 * age;
-      if (instrument.toldAt < askedAt) Object.assign(instrument, { status, progress });
+      if (instrument.toldAt < askedAt) Object.assign(instrument, { reported: status, progress });
     }
     const listed = new Set(instruments.map((each) => each.symbol));
     for (const [symbol, instrument] of this.instruments) {

@@ -7,7 +7,6 @@ import { followTheme } from "./theme.js";
 const MOST_CHARACTERS = 100_000;
 const EXAMPLE_BODIES = {
   send_ticks: () => ({ symbol: "TEST", ts: Date.now(), price: 100 }),
-  change_settings: () => ({ clock: "auto" }),
 };
 
 /** Text in which `this` is code. */
@@ -34,9 +33,25 @@ function typeLine(label, content) {
 
 const field = (label, control) => element("label", { className: "field" }, element("code", {}, label), control);
 
-function parameterField({ name, required, schema }) {
-  const placeholder = typeOf(schema).join("").replace(" | null", "") + (required ? "" : ", optional");
-  return field(name, element("input", { name, required, placeholder, autocomplete: "off" }));
+function parameterField({ name, required, schema, description, example }) {
+  const hint = example === undefined ? typeOf(schema).join("").replace(" | null", "") : `such as ${example}`;
+  const placeholder = hint + (required ? "" : ", optional");
+  const control = field(name, element("input", { name, required, placeholder, autocomplete: "off" }));
+  return element("div", {}, control, element("p", { className: "faint meaning" }, ...prose(description)));
+}
+
+const exampleOf = (content) => content && Object.values(content)[0].example;
+
+function exampleAnswer(content) {
+  const example = exampleOf(content);
+  return example ? element("pre", { className: "example" }, JSON.stringify(example, null, 1).replace(/\n\s*/g, " ")) : "";
+}
+
+function errorTable(responses) {
+  const rows = Object.entries(responses)
+    .filter(([status]) => status >= 400)
+    .map(([status, { description }]) => element("tr", {}, element("td", {}, status), element("td", {}, ...prose(description))));
+  return rows.length ? element("table", { className: "errors" }, element("caption", {}, "Errors"), ...rows) : "";
 }
 
 async function send(method, path, parameters, values) {
@@ -47,14 +62,14 @@ async function send(method, path, parameters, values) {
   }
   const title = `${method} ${path}${query.size ? "?" : ""}${query}`;
   if (method !== "GET" && !confirm(`${title} changes the running service. Send it?`)) return "Not sent.";
-  const response = await request(`.${path}?${query}`, { method, body: values.get("body") });
+  const response = await request(`.${path}?${query}`, { method, body: values.get("body") }, $("#token").value.trim());
   // Not parsed and written out again, which would round each ts_ns.
   return `${title}\n${response.status} ${response.statusText}\n\n${(await response.text()).slice(0, MOST_CHARACTERS)}`;
 }
 
 function operation(path, verb, { summary, description, operationId, parameters = [], requestBody, responses }) {
   const method = verb.toUpperCase();
-  const example = JSON.stringify(EXAMPLE_BODIES[operationId]?.() ?? {});
+  const example = JSON.stringify(EXAMPLE_BODIES[operationId]?.() ?? exampleOf(requestBody?.content) ?? {});
   const output = element("output");
   const form = element(
     "form",
@@ -62,10 +77,12 @@ function operation(path, verb, { summary, description, operationId, parameters =
     element("p", {}, ...prose(description)),
     typeLine("Takes", requestBody?.content),
     typeLine("Answers", responses[200]?.content),
+    exampleAnswer(responses[200]?.content),
     ...parameters.map(parameterField),
     requestBody ? field("body", element("textarea", { name: "body", rows: 3, value: example })) : "",
     element("button", { className: "primary" }, "Send"),
     output,
+    errorTable(responses),
   );
   form.addEventListener("submit", async (event) => {
     event.preventDefault();
@@ -80,7 +97,8 @@ function schemaSection([name, { description, properties = {}, required = [] }]) 
   const rows = Object.entries(properties).map(([key, schema]) => {
     const usual = schema.default == null ? "" : `, by default ${JSON.stringify(schema.default)}`;
     const note = element("span", { className: "faint" }, required.includes(key) ? "" : ` optional${usual}`);
-    const cells = [[element("code", {}, key)], [element("code", {}, ...typeOf(schema)), note]];
+    const meaning = element("p", {}, ...prose(schema.description));
+    const cells = [[element("code", {}, key)], [element("code", {}, ...typeOf(schema)), note, meaning]];
     return element("tr", {}, ...cells.map((parts) => element("td", {}, ...parts)));
   });
   const body = element("div", {}, element("p", {}, ...prose(description)), element("table", {}, ...rows));
@@ -96,7 +114,7 @@ function openLinked() {
 
 function show({ info, paths, components }) {
   setText($("#version"), info.version);
-  $("#description").append(...prose(info.description));
+  $("#description").append(...info.description.split("\n\n").map((text) => element("p", {}, ...prose(text))));
   const groups = new Map();
   for (const [path, verbs] of Object.entries(paths)) {
     for (const [verb, facts] of Object.entries(verbs)) {
@@ -110,8 +128,8 @@ function show({ info, paths, components }) {
 }
 
 followTheme();
+// A token typed here is not kept, so that the live page goes on with its own.
 $("#token").value = token.get() ?? "";
-$("#token").addEventListener("input", ({ target }) => token.set(target.value.trim()));
 addEventListener("hashchange", openLinked);
 request("openapi.json")
   .then((response) => response.json())

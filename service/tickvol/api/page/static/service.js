@@ -18,17 +18,17 @@ export class Refusal extends Error {
 }
 
 /** Headers and btoa take bytes, one a character. */
-const tokenBytes = () => String.fromCharCode(...new TextEncoder().encode(token.get()));
+const bytesOf = (text) => String.fromCharCode(...new TextEncoder().encode(text));
 
-export function request(path, options = {}) {
-  const headers = token.get() ? { Authorization: `Bearer ${tokenBytes()}` } : {};
+export function request(path, options = {}, secret = token.get()) {
+  const headers = secret ? { Authorization: `Bearer ${bytesOf(secret)}` } : {};
   const signal = AbortSignal.timeout(REQUEST_MS);
   return fetch(new URL(path, base), { cache: "no-store", headers, signal, ...options });
 }
 
-export async function get(route, symbol = null, query = {}) {
+export async function get(route, symbol = null, query = {}, part = "") {
   const path = symbol === null ? route : `${route}/${encodeURIComponent(symbol)}`;
-  const response = await request(`v1/${path}?${new URLSearchParams(query)}`);
+  const response = await request(`v1/${path}${part}?${new URLSearchParams(query)}`);
   if (response.ok) return response.json();
   const body = await response.json().catch(() => ({}));
   throw new Refusal(response.status, body.detail ?? `status ${response.status}`);
@@ -38,7 +38,7 @@ export const sleep = (ms) => new Promise((resolve) => setTimeout(resolve, ms));
 
 function protocols() {
   if (!token.get()) return ["tickvol"];
-  const encoded = btoa(tokenBytes()).replaceAll("+", "-").replaceAll("/", "_").replaceAll("=", "");
+  const encoded = btoa(bytesOf(token.get())).replaceAll("+", "-").replaceAll("/", "_").replaceAll("=", "");
   return ["tickvol", `bearer.${encoded}`];
 }
 

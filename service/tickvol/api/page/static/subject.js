@@ -1,17 +1,20 @@
 // All that is shown of the picked instrument: its history, forecasts and report, and the demo's truth.
 
 import { secondsOf } from "./format.js";
+import { Past } from "./past.js";
 import { get } from "./service.js";
 
 const FIRST_MESSAGES = 1_200;
 const MOST_MESSAGES = 10_000; // The most that one request gives.
 const REFRESH_MS = 2_000;
-const HORIZONS = ["5s", "1m", "5m", "15m", "1h", "1d"];
+const HORIZONS = ["5s", "1m", "5m", "15m", "1h", "4h", "1d", "1td", "1w", "30d"];
+const LONGEST_FROM_MESSAGES = 3_600; // Longer windows, in seconds, are read from the lasting series.
 const TRUTH_SECONDS = 7_200;
 
 export class Subject {
   messages = [];
-  forecasts = [];
+  forecasts = []; // each with its `horizon`
+  past = null; // the series, while a long window is shown
   report = null;
   truth = new Map(); // by whole second
   fault = null;
@@ -27,6 +30,11 @@ export class Subject {
   constructor(symbol) {
     this.symbol = symbol;
     this.simulated = this.hasTruth = symbol.startsWith("sim:");
+  }
+
+  /** Whether the history for the window has yet to arrive. */
+  get loading() {
+    return this.past ? this.past.loading : this.#epoch === null;
   }
 
   get #lastSeq() {
@@ -46,12 +54,18 @@ export class Subject {
   }
 
   /** Starts whichever requests are due, to show `seconds` of history. */
-  keepUp(seconds, hasEstimate) {
+  keepUp(seconds, estimate) {
+    const long = seconds > LONGEST_FROM_MESSAGES;
+    if (this.past?.seconds !== (long ? seconds : undefined)) {
+      this.past = long ? new Past(seconds, (query) => get("series", this.symbol, query)) : null;
+      this.changed = true;
+    }
     if (this.#reading) return;
-    const depth = this.#depthFor(seconds);
+    const depth = long ? this.#depth : this.#depthFor(seconds);
     const jobs = [];
+    if (estimate && !this.fault && this.past?.due) jobs.push(this.past.read(secondsOf(estimate)));
     // After a fault, history waits for the next refresh to succeed.
-    if (hasEstimate && !this.fault && (this.#behind || depth > this.#depth)) jobs.push(this.#readHistory(depth));
+    if (estimate && !this.fault && (this.#behind || depth > this.#depth)) jobs.push(this.#readHistory(depth));
     if (Date.now() >= this.#refreshAt) {
       this.#refreshAt = Date.now() + REFRESH_MS;
       jobs.push(this.#readFigures(), this.#readTruth());
@@ -76,6 +90,10 @@ export class Subject {
   #startOver(epoch) {
     this.#epoch = epoch;
     this.messages = [];
+    this.past = null;
+    this.truth = new Map(); // A demo that has restarted has another path for the same times.
+    this.hasTruth = this.simulated;
+    this.#truthAt = this.#refreshAt = 0;
     this.changed = true;
   }
 
@@ -109,7 +127,8 @@ export class Subject {
   async #readFigures() {
     this.report = await get("instruments", this.symbol);
     try {
-      this.forecasts = await Promise.all(HORIZONS.map((horizon) => get("forecast", this.symbol, { horizon })));
+      const read = async (horizon) => ({ ...(await get("forecast", this.symbol, { horizon })), horizon });
+      this.forecasts = await Promise.all(HORIZONS.map(read));
     } catch (error) {
       this.forecasts = []; // Old ones would pass for current.
       throw error;
@@ -118,12 +137,13 @@ export class Subject {
 
   async #readTruth() {
     if (!this.hasTruth) return;
-    const askedAt = Date.now();
+    const [askedAt, epoch] = [Date.now(), this.#epoch];
     const seconds = Math.min(Math.ceil((askedAt - this.#truthAt) / 1000) + 10, TRUTH_SECONDS);
     const truth = await get("demo/truth", this.symbol, { seconds }).catch((error) => {
       if (error.status !== 404) throw error;
       this.hasTruth = false; // The symbol only looks like one of the demo's.
     });
+    if (epoch !== this.#epoch) return;
     truth?.ts_ns.forEach((ns, index) => this.truth.set(Math.round(ns / 1e9), truth.vol[index]));
     this.#truthAt = askedAt;
     for (const second of this.truth.keys()) {

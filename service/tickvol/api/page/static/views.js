@@ -5,6 +5,7 @@ import * as format from "./format.js";
 const LEAST_ESTIMATES = 30; // A window is widened to hold these, for slow clocks.
 const FAN_POINTS = 32;
 const FAN_SHARE = 0.15; // of the time shown
+const EMPTY = "Too few estimates to draw yet.";
 const FILTER_COLOURS = ["teal", "violet", "good", "bad", "faint"];
 
 /** The estimates of the last `seconds`, with an empty row where trades are missing, and the events among them. */
@@ -40,15 +41,27 @@ function between(forecasts, field, seconds) {
 }
 
 function horizons(forecasts, shownSeconds) {
-  if (!forecasts.length || forecasts.some((each) => each.variance == null) || !(shownSeconds > 0)) return [];
+  if (!forecasts.length || !(shownSeconds > 0)) return [];
   const furthest = Math.min(FAN_SHARE * shownSeconds, forecasts.at(-1).seconds);
   return Array.from({ length: FAN_POINTS }, (_, index) => furthest * ((index + 1) / FAN_POINTS) ** 2);
 }
 
 const placesFor = (step) => Math.min(format.placesOf(step || 1), 20);
 
-export function chartViews({ messages, forecasts, truth, hasTruth }, seconds, places) {
-  const { rows, events } = past(messages, seconds);
+/** Says so if the messages at hand start later than the window does, though there were earlier ones. */
+function shortfall(messages, seconds) {
+  const [first, last] = [messages[0], messages.at(-1)];
+  if (!(first?.seq > 1) || format.secondsOf(last) - format.secondsOf(first) >= seconds) return { text: "" };
+  const start = format.moment(format.secondsOf(first));
+  return { text: `Cut: the messages at hand start at ${start} UTC. Choose 1d to see further back.`, short: true };
+}
+
+export function chartViews(subject, seconds, places, hasEstimate) {
+  const { messages, truth, past: series } = subject;
+  const { rows, events } = series ? { rows: series.rows, events: [] } : past(messages, seconds);
+  // Over a long window, a fan drawn between horizons would pass over the closures.
+  const usable = (each) => !series && each.seconds <= 3_600 && each.variance != null && each.vol != null;
+  const forecasts = subject.forecasts.filter(usable);
   const latest = rows.at(-1);
   const known = rows.map(format.secondsOf);
   const now = known.at(-1);
@@ -60,15 +73,18 @@ export function chartViews({ messages, forecasts, truth, hasTruth }, seconds, pl
   const quantile = (name) =>
     future(latest?.price, (horizon) => latest.price * Math.exp(between(forecasts, name, horizon)));
   const marks = (field) =>
-    events.flatMap((event) => {
+    series ? undefined : events.flatMap((event) => {
       const value = (rows.find((row) => row.seq > event.seq) ?? latest)[field];
       return value == null ? [] : [{ event, value, time: Math.min(format.secondsOf(event), now) }];
     });
 
   const price = (value) => format.price(value, places);
-  const priceLayers = [
+  const fans = [
     { label: "98% fan", colour: "band", values: quantile("q99"), lows: quantile("q01") },
     { label: "90% fan", colour: "core", values: quantile("q95"), lows: quantile("q05") },
+  ];
+  const priceLayers = [
+    ...(series ? [] : fans),
     { label: "price", colour: "text", width: 1.1, values: history((row) => row.price), read: price },
   ];
 
@@ -79,18 +95,20 @@ export function chartViews({ messages, forecasts, truth, hasTruth }, seconds, pl
   const trueVol = (row) => (row.seq ? truth.get(Math.round(format.secondsOf(row))) : null);
   const outlook = future(null, (horizon) => between(forecasts, "vol", horizon));
   const volLayers = [
-    { label: "forecast", colour: "accent", width: 1.5, dashed: true, values: outlook, read: format.percent },
+    ...(series ? [] : [{ label: "forecast", colour: "accent", width: 1.5, dashed: true, values: outlook }]),
     { label: "90% band", colour: "band", values: history((row) => row.vol_hi), lows: history((row) => row.vol_lo) },
     ...filters.reverse(),
-    ...(hasTruth ? [line("true", "amber", 1.2, trueVol)] : []),
-    line("estimate", "accent", 1.6, (row) => row.vol),
+    ...(subject.hasTruth && !series ? [line("true", "amber", 1.2, trueVol)] : []),
+    line("30-day", "text", 1.2, (row) => row.vol_30d),
+    line("estimate", "accent", series ? 1 : 1.6, (row) => row.vol),
   ];
 
   const priceLabel = (value, step) => format.fixed(value, placesFor(step));
   const volLabel = (value, step) => `${format.fixed(100 * value, placesFor(100 * step))}%`;
   const axisCharacters = Math.max(format.fixed(latest?.price, Math.min(places, 20)).length + 1, 6);
-  const shared = { times, now, axisCharacters };
+  const shared = { times, now, axisCharacters, empty: subject.loading && hasEstimate ? "Loading…" : EMPTY };
   return {
+    reach: series?.reach ?? shortfall(messages, seconds),
     price: { ...shared, layers: priceLayers, marks: marks("price"), label: priceLabel },
     vol: { ...shared, layers: volLayers, marks: marks("vol_hi"), label: volLabel },
   };
