@@ -16,6 +16,7 @@ from tickvol.api import ignored, metrics, reference, schemas
 from tickvol.api.access import Access
 from tickvol.api.context import Context
 from tickvol.api.feed.sessions import serve_feed
+from tickvol.api.ingest.compiled import load_parser_after
 from tickvol.api.replies import Refusal
 from tickvol.api.routers import API_ROLE, EVERY_ROLE
 from tickvol.api.sockets import Socket, open_socket
@@ -95,6 +96,8 @@ class Application:
         context = self._context
         jobs = (context.hub.follow, context.hub.watch_lag, context.monitor.watch) if self._api else ()
         tasks = [asyncio.create_task(_keep_running(job)) for job in (*jobs, context.readiness.watch)]
+        if self._api:
+            tasks.append(asyncio.create_task(load_parser_after(context.compiled)))
         try:
             yield
         finally:

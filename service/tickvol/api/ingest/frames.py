@@ -5,7 +5,7 @@ import math
 import operator
 import struct
 import time
-from collections.abc import Generator, Iterable, Iterator
+from collections.abc import Generator, Iterable, Iterator, Sequence
 from contextlib import suppress
 from typing import Any
 
@@ -13,7 +13,7 @@ import numpy as np
 from msgspec import Struct
 from numpy.typing import NDArray
 
-from tickvol.api.ingest import fields, quotes_and_bars
+from tickvol.api.ingest import compiled, fields, quotes_and_bars
 from tickvol.api.ingest.fields import BadTick, Cause, Fault
 from tickvol.api.ingest.parsing import (
     MAX_TICK_BYTES,
@@ -260,15 +260,10 @@ def _binary_parcel(data: bytes, latest_ns: int, max_ticks: int) -> Generator[Non
     return Parcel([envelope], batch, rejected)
 
 
-def read_frames(
-    frames: Iterable[str | bytes], max_bytes: int, max_ticks: int, *, merge: bool = False
+def decode_frames(
+    frames: Iterable[str | bytes], max_bytes: int, max_ticks: int, merge: bool, latest_ns: int
 ) -> Iterator[Parcel | BadFrame | None]:
-    """Yields parcels, in order, or a BadFrame for an unreadable one. A bad tick costs only itself.
-
-    With `merge`, JSON frames in a row make one parcel, so that small frames cost little more than large ones.
-    None comes between the slices of long work, where the caller should let other tasks run.
-    """
-    latest_ns = time.time_ns() + MAX_LEAD_NS
+    """The general decoder: it does `read_frames` for any input, and defines what a frame means."""
     envelopes: list[Envelope] = []
     ticks: list[RawTick] = []
     unpaused = 0  # The bytes read since the last None.
@@ -298,4 +293,48 @@ def read_frames(
         if apart:
             yield apart
     if envelopes:
-        yield from _json_steps(envelopes, ticks, latest_ns)
+        yield _json_parcel(envelopes, ticks, latest_ns)
+
+
+def _groups(frames: Sequence[str | bytes], most_bytes: int) -> Iterator[tuple[Sequence[str | bytes], int]]:
+    """Yields runs of frames with their lengths. Only a run of one frame is longer than `most_bytes`."""
+    start = length = 0
+    for end, size in enumerate(map(len, frames)):
+        if end > start and length + size > most_bytes:
+            yield frames[start:end], length
+            start, length = end, 0
+        length += size
+    yield frames[start:], length
+
+
+def _compiled_first(
+    frames: Sequence[str | bytes], max_bytes: int, max_ticks: int, merge: bool, latest_ns: int
+) -> Iterator[Parcel | BadFrame | None]:
+    """Offers each run of frames to the compiled parser, and gives the general decoder those declined."""
+    unpaused = 0  # The bytes read since the last None.
+    for group, length in _groups(frames, min(MAX_TICK_BYTES, max_bytes) if merge else -1):
+        if (unpaused := unpaused + length) > MAX_TICK_BYTES:
+            unpaused = length
+            yield None
+        suits = compiled.LEAST_BYTES <= length <= min(compiled.MOST_BYTES, max_bytes)
+        if suits and not _is_binary(group[0]) and (found := compiled.read(group, latest_ns, max_ticks)):
+            yield Parcel(*found, {})
+        else:
+            yield from decode_frames(group, max_bytes, max_ticks, merge, latest_ns)
+
+
+def _is_binary(frame: str | bytes) -> bool:
+    return type(frame) is bytes and frame.startswith(_wire.MAGIC)
+
+
+def read_frames(
+    frames: Sequence[str | bytes], max_bytes: int, max_ticks: int, *, merge: bool = False
+) -> Iterator[Parcel | BadFrame | None]:
+    """Yields parcels, in order, or a BadFrame for an unreadable one. A bad tick costs only itself.
+
+    With `merge`, JSON frames in a row make one parcel, so that small frames cost little more than large ones.
+    None comes between the slices of long work, where the caller should let other tasks run.
+    """
+    is_short = len(frames) == 1 and len(frames[0]) < compiled.LEAST_BYTES
+    read = decode_frames if is_short or not compiled.is_loaded() else _compiled_first
+    return read(frames, max_bytes, max_ticks, merge, time.time_ns() + MAX_LEAD_NS)

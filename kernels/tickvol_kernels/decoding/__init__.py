@@ -1,0 +1,1 @@
+"""Text to tick records, compiled. It reads only the usual forms, and declines all others."""
