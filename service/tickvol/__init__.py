@@ -9,11 +9,23 @@ if TYPE_CHECKING:
     from tickvol.offline.realised.library import realised, signature
     from tickvol.offline.realised.tables import plot_signature
     from tickvol.offline.replay.library import Replayed, replay
+    from tickvol.stream import Stream
 
-__all__ = ["Replayed", "backtest", "covariance", "plot_signature", "realised", "replay", "risk", "signature"]
+__all__ = [
+    "Replayed",
+    "Stream",
+    "backtest",
+    "covariance",
+    "plot_signature",
+    "realised",
+    "replay",
+    "risk",
+    "signature",
+]
 
 # The function: its module.
 _FUNCTIONS = {
+    "Stream": "tickvol.stream",
     "Replayed": "tickvol.offline.replay.library",
     "backtest": "tickvol.offline.backtest.library",
     "covariance": "tickvol.offline.portfolio.library",

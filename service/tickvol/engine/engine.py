@@ -100,6 +100,19 @@ class Engine:
         failures = {present[row].symbol: _NOT_FINITE for chunk in chunks for row in chunk.broken}
         return Output(chunks, present, self._horizon is not None, failures)
 
+    def process_one(self, symbol: str, record: bytes) -> Output | None:
+        """Does `process` for one record of an existing instrument, whose `symbol` field must be zero.
+
+        It gives None in place of an empty output, which spares most ticks all but one compiled call.
+        """
+        row = self._rows[symbol]
+        if row in self._reorderer.windows:
+            return self.process(TickBatch([symbol], np.frombuffer(record, RECORD)))
+        if (chunk := self._pipeline.run_one(row, record)) is None:
+            return None
+        failures = {symbol: _NOT_FINITE} if chunk.broken else {}
+        return Output([chunk], {row: self._instruments[row]}, self._horizon is not None, failures)
+
     def may_be_slow(self, batch: TickBatch) -> bool:
         """Whether processing it could take tens of milliseconds: it is large, or may meet heavy filters."""
         if len(batch) > _QUICK_TICKS or sum(width for _, width in self._state.banks) > _QUICK_PARTICLES:

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from tickvol.core.batch import RECORD
 from tickvol.core.calendars import open_seconds
 from tickvol.engine.cores import share_out
 from tickvol.engine.state import Array, Bank, Instrument, State, erase
@@ -56,30 +57,40 @@ class Pipeline:
         self._marks = np.zeros(marks.ROWS_A_BAR * _CHUNK, marks.ROW)
         self._cursor = np.zeros(1, CURSOR)
         self._cursor["without"] = without
-        self._bars_written, self._events_written = self._cursor["bars"], self._cursor["events"]
+        self._one_row, self._one_record = np.zeros(1, np.int64), np.zeros(1, RECORD)
+        # Reading or writing a few values takes a fraction of the time through a memoryview.
+        self._bars_written, self._events_written = self._cursor["bars"].data, self._cursor["events"].data
+        self._row_view, self._record_bytes = self._one_row.data, self._one_record.view(np.uint8).data
+        self._bar_bytes, self._event_bytes = self._bars.view(np.uint8).data, self._events.view(np.uint8).data
 
     def run(self, rows: Array, records: Array) -> Iterator[Chunk]:
         """Yields results. `rows` gives each of the batch's symbols its instrument's row, or -1."""
-        arrays, bars, events = self._state.arrays, self._bars_written, self._events_written
         while len(records):
-            try:
-                done = read_tape(
-                    arrays["trades"],
-                    arrays["ids"],
-                    rows,
-                    records,
-                    self._bars,
-                    self._trade_events,
-                    self._cursor,
-                )
-                if bars[0] or events[0]:
-                    yield self._finish(self._bars[: bars[0]])
-            finally:
-                if bars[0] or events[0]:
-                    erase(self._bars[: bars[0]])
-                    erase(self._events[: events[0]])
-                    bars[0] = events[0] = 0
+            done, chunk = self._run_chunk(rows, records)
+            if chunk is not None:
+                yield chunk
             records = records[done:]
+
+    def run_one(self, row: int, record: bytes) -> Chunk | None:
+        """Does `run` for one record, whose `symbol` is zero."""
+        self._row_view[0], self._record_bytes[:] = row, record
+        return self._run_chunk(self._one_row, self._one_record)[1]
+
+    def _run_chunk(self, rows: Array, records: Array) -> tuple[int, Chunk | None]:
+        """Returns how many records were consumed, and their results if they had any."""
+        arrays, bars, events = self._state.arrays, self._bars_written, self._events_written
+        try:
+            done = read_tape(
+                arrays["trades"], arrays["ids"], rows, records, self._bars, self._trade_events, self._cursor
+            )
+            return done, self._finish(self._bars[: bars[0]]) if bars[0] or events[0] else None
+        finally:
+            if bars[0]:
+                size = bars[0] * BAR.itemsize
+                self._bar_bytes[:size], bars[0] = bytes(size), 0
+            if events[0]:
+                size = events[0] * EVENT.itemsize
+                self._event_bytes[:size], events[0] = bytes(size), 0
 
     def _finish(self, bars: Array) -> Chunk:
         """Takes the trade stages' bars and events on to numbered results."""

@@ -252,12 +252,28 @@ def _binary_parcel(data: bytes, latest_ns: int, max_ticks: int) -> Generator[Non
         raise too_many(max_ticks, seq)
     if len(set(batch.symbols)) < len(batch.symbols):
         raise BadFrame("the binary frame's symbol table names a symbol twice", seq)
+    return Parcel([envelope], *(yield from _checked_in_slices(batch, latest_ns)))
+
+
+def _checked_in_slices(
+    batch: TickBatch, latest_ns: int
+) -> Generator[None, None, tuple[TickBatch, dict[int, Fault]]]:
     if _few_sound_trades(batch, latest_ns):
-        return Parcel([envelope], batch, {})
+        return batch, {}
     rejected = yield from _record_faults(batch, latest_ns)
     if rejected or np.count_nonzero(np.bincount(batch.records["symbol"])) < len(batch.symbols):
         batch = _without(rejected, batch.symbols, batch.records)
-    return Parcel([envelope], batch, rejected)
+    return batch, rejected
+
+
+def checked_batch(batch: TickBatch, latest_ns: int) -> tuple[TickBatch, dict[int, Fault]]:
+    """Checks records as those of a binary frame. Returns the good ones, and the others' faults by position."""
+    steps = _checked_in_slices(batch, latest_ns)
+    try:
+        while True:
+            next(steps)
+    except StopIteration as finished:
+        return finished.value
 
 
 def decode_frames(

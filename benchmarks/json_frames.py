@@ -1,6 +1,6 @@
 """The CPU time that ingest takes to read a JSON tick, with the compiled parser and without it.
 
-python -m benchmarks.parser
+python -m benchmarks.json_frames
 """
 
 import json
