@@ -54,7 +54,10 @@ def test_its_messages_and_forecasts_are_the_services(tmp_path):
             assert len(ours) > 150 and ours[-1].vol > 0
             forecast = json.loads(msgspec.json.encode(stream.forecast(symbol, "5m", levels=[0.975])))
             with api.connect("/v1/feed") as feed:
-                ask(feed, {"type": "subscribe", "symbols": [symbol], "after": {symbol: {"seq": 0}}})
+                ask(
+                    feed,
+                    {"type": "subscribe", "symbols": [symbol], "mode": "all", "after": {symbol: {"seq": 0}}},
+                )
                 assert not api.http.post("/v1/ticks", json=[each._asdict() for each in ticks]).json()[
                     "rejected"
                 ]

@@ -175,7 +175,7 @@ class Stream:
     def forecast(
         self, symbol: str, horizon: str, from_ns: int | None = None, levels: Sequence[float] = ()
     ) -> Forecast | None:
-        """Forecasts over a horizon such as "5m", from the last estimate or `from_ns`. None until there is one.
+        """Forecasts over a horizon like "5m", from the last estimate or `from_ns`. None until there is one.
 
         Value at risk and expected shortfall are given at 0.95, 0.99 and any other `levels`.
         """
@@ -238,7 +238,7 @@ class Stream:
         return _messages(self._engine.process(batch))
 
     def _admit(self, given: TickBatch) -> tuple[TickBatch, dict[int, str]]:
-        """Applies ingest's checks and creates instruments. Returns the good ticks, and reasons by position."""
+        """Applies ingest's checks and creates instruments. Returns the good ticks, and faults by position."""
         if not all(isinstance(symbol, str) for symbol in given.symbols):
             raise TickvolError("symbol must be a string")
         now_ns = time_ns()

@@ -267,7 +267,7 @@ def _checked_in_slices(
 
 
 def checked_batch(batch: TickBatch, latest_ns: int) -> tuple[TickBatch, dict[int, Fault]]:
-    """Checks records as those of a binary frame. Returns the good ones, and the others' faults by position."""
+    """Checks records as a binary frame's. Returns the good ones, and the others' faults by position."""
     steps = _checked_in_slices(batch, latest_ns)
     try:
         while True:
