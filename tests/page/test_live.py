@@ -3,6 +3,7 @@
 import re
 from urllib.parse import quote
 
+import numpy as np
 import pytest
 from playwright.sync_api import expect
 
@@ -243,7 +244,7 @@ def test_stale_rows_sort_after_live_ones_either_way(browser, service):
             return "".join(text[-1] for text in page.locator("#rows .symbol").all_inner_texts())
 
         for wanted in ("CAB", "ACB"):
-            page.get_by_role("button", name="Price", exact=True).click()
+            page.locator('th[data-sort="price"]').click()
             wait_until(lambda wanted=wanted: order() == wanted)
 
 
@@ -272,3 +273,16 @@ def test_a_chart_waits_in_words_until_it_has_a_line(browser, service):
                 expect(page.locator(f"{chart} canvas")).to_be_hidden()
         trade(service, "FIRST", 40)
         expect(page.locator("#price-chart canvas")).to_be_visible()
+
+
+def test_a_shift_is_listed_with_its_level_before_and_after(browser, service):
+    moves = np.random.default_rng(2).normal(0, 1e-4, 6_000) * np.repeat([1, 4], [4_000, 2_000])
+    prices = (100 * np.exp(moves.cumsum())).tolist()
+    ticks = [tick | {"price": price} for tick, price in zip(walk("SHIFT", 6_000), prices, strict=True)]
+    service.http.post("/v1/ticks", json=ticks).raise_for_status()
+    service.wait_for_ticks("SHIFT", len(ticks))
+    messages = service.get("/v1/history/SHIFT?limit=10000")["messages"]
+    shift = next(each for each in messages if each.get("direction") == "up")
+    levels = f"from {percent(shift['vol_before'])} to {percent(shift['vol_after'])}"
+    with opened(browser, service, "SHIFT") as page:
+        expect(page.locator("#events")).to_contain_text(f"Volatility up {levels}")
