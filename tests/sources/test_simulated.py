@@ -79,9 +79,9 @@ def test_earlier_bars_lead_up_to_the_market_and_are_correlated_as_the_loadings_s
     loadings = np.array([listing.loading for listing in LISTINGS])
     found = np.corrcoef(np.diff(np.log(closes), axis=0).T)
     pairs = np.triu_indices(len(LISTINGS), 1)
-    # Each instrument's own jumps and changes of volatility weaken the correlation of the shocks.
+    # Each instrument's own changes of volatility weaken the correlation of the shocks.
     ratios = found[pairs] / np.outer(loadings, loadings)[pairs]
-    assert np.all((ratios > 0.45) & (ratios < 1))
+    assert np.all((ratios > 0.7) & (ratios < 1.1))
 
 
 def test_trades_are_correlated_too(market):

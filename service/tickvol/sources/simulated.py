@@ -38,7 +38,7 @@ _JUMP_SIZES = (15, 30)  # Chosen: the least and most, in standard deviations of 
 
 # Earlier days are drawn as bars, a day at a time and in longer steps. All chosen.
 _DAY_SECONDS = 86_400
-_BAR_SECONDS = 60  # Longer bars hide the jumps, and the filters then start from too high a level.
+_BAR_SECONDS = 60
 _STEPS_A_BAR = 60
 
 
@@ -73,10 +73,12 @@ def _either_way(random: np.random.Generator, least: float, most: float, count: i
 class _Shocks:
     """A run of steps: each one's standard normal shock, and its jump, which is mostly zero."""
 
-    def __init__(self, random: np.random.Generator, steps: int, step_seconds: float) -> None:
-        self.step_seconds = step_seconds
+    def __init__(
+        self, random: np.random.Generator, steps: int, step_seconds: float, jumps_a_second: float
+    ) -> None:
+        self.step_seconds, self.jumps_a_second = step_seconds, jumps_a_second
         self.normal = random.standard_normal(steps)
-        jumping = random.random(steps) < _JUMPS_A_SECOND * step_seconds
+        jumping = random.random(steps) < jumps_a_second * step_seconds
         self.jumps = jumping * _either_way(random, *_JUMP_SIZES, steps)
 
 
@@ -90,10 +92,10 @@ class _Instrument:
     def draw_path(self, market: _Shocks) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
         """Each step's annualised volatility, and the log-price at its end."""
         loading, steps, seconds = self._listing.loading, len(market.normal), market.step_seconds
-        own = _Shocks(self._random, steps, seconds)
+        own = _Shocks(self._random, steps, seconds, market.jumps_a_second)
         shocks = loading * market.normal + math.sqrt(1 - loading**2) * own.normal
         jumps = np.where(self._random.random(steps) < loading**2, np.sign(loading) * market.jumps, own.jumps)
-        vol = self._listing.vol * np.exp(self._draw_excess(shocks, jumps != 0, seconds) / 2)
+        vol = self._listing.vol * np.exp(self._draw_excess(shocks, jumps != 0, market) / 2)
         sd_a_second = vol / math.sqrt(SECONDS_PER_YEAR)
         log_price = self._log_price + np.cumsum(sd_a_second * (shocks * math.sqrt(seconds) + jumps))
         self._log_price = log_price[-1]
@@ -117,14 +119,14 @@ class _Instrument:
         return trades
 
     def _draw_excess(
-        self, shocks: NDArray[np.float64], jumps: NDArray[np.bool_], step_seconds: float
+        self, shocks: NDArray[np.float64], jumps: NDArray[np.bool_], market: _Shocks
     ) -> NDArray[np.float64]:
         """Each step's log v − mean, which only earlier steps' shocks have moved."""
-        persistence = 0.5 ** (step_seconds / _HALF_LIFE_SECONDS)  # φ
+        persistence = 0.5 ** (market.step_seconds / _HALF_LIFE_SECONDS)  # φ
         rho, sigma = self._listing.leverage, _LOG_VARIANCE_SD * math.sqrt(1 - persistence**2)
         own = self._random.standard_normal(len(shocks))
         pushes = sigma * (rho * shocks + math.sqrt(1 - rho**2) * own)
-        pushes += _RISE_AT_A_JUMP * (jumps - _JUMPS_A_SECOND * step_seconds)
+        pushes += _RISE_AT_A_JUMP * (jumps - market.jumps_a_second * market.step_seconds)
         decay = persistence ** np.arange(1, len(shocks) + 1)
         path = np.concatenate(([self._excess], decay * (self._excess + np.cumsum(pushes / decay))))
         self._excess = path[-1]
@@ -140,10 +142,13 @@ class _Instrument:
 
 
 def earlier_bars(seed: int, end_ns: int, days: int) -> TickBatch:
-    """One-minute bars of the same model, in time order. They end at the prices at which a market starts."""
+    """One-minute bars of the same model, in time order. They end at the prices at which a market starts.
+
+    They have no jumps. A bar hides a jump, so the filters would start from a level above the true one.
+    """
     random = np.random.default_rng([seed, len(LISTINGS) + 1])
     a_day = _DAY_SECONDS // _BAR_SECONDS
-    market = [_Shocks(random, a_day * _STEPS_A_BAR, _BAR_SECONDS / _STEPS_A_BAR) for _ in range(days)]
+    market = [_Shocks(random, a_day * _STEPS_A_BAR, _BAR_SECONDS / _STEPS_A_BAR, 0) for _ in range(days)]
     ends_ns = end_ns - np.arange(days * a_day)[::-1] * _BAR_SECONDS * SECOND
     parts = []
     for place, listing in enumerate(LISTINGS):
@@ -193,7 +198,7 @@ class SimulatedMarket:
         return [latest_ns - back * SECOND for back in reversed(range(len(vols)))], vols
 
     def _draw_minute(self) -> NDArray[Any]:
-        market = _Shocks(self._factor, _STEPS, 1 / _STEPS_A_SECOND)
+        market = _Shocks(self._factor, _STEPS, 1 / _STEPS_A_SECOND, _JUMPS_A_SECOND)
         parts = [instrument.draw_minute(self._drawn_ns, market) for instrument in self._instruments.values()]
         for place, part in enumerate(parts):
             part["symbol"] = place
