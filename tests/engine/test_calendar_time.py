@@ -245,3 +245,14 @@ def test_extended_hours_under_a_calendar_count_until_they_usually_end():
     evening, night = (fed(market, f"2024-09-13 {time}", calendar="XNYS")[0] for time in ("18:00", "20:00"))
     assert ask(evening, "1d").variance == pytest.approx(120 * MINUTE_VARIANCE, rel=0.35)
     assert ask(night, "1d").variance < 5 * MINUTE_VARIANCE
+
+
+def test_a_market_whose_close_is_ragged_keeps_some_variance_just_after_it():
+    random, variances = np.random.default_rng(4), []
+    for ends in (np.full(20, 360), 360 + np.resize([0, 0, 25], 20)):
+        seconds = np.concatenate([day * 86_400 + np.arange(0, 60 * end, 20) for day, end in enumerate(ends)])
+        running = engine(particles=64)
+        records = trades(seconds, 100 * np.exp(random.normal(0, 1e-4, len(seconds)).cumsum()))
+        feed(running, records)
+        variances.append(ask(running, "15m", int(records["ts_ns"][-1]) + 320 * SECOND).variance / (45 * 1e-8))
+    assert variances[0] < 0.1 < 0.25 < variances[1] < 1

@@ -35,6 +35,9 @@ _LATE_OPEN_NS = QUARTER_NS  # Chosen: with no price yet, a forecast from so long
 _SHORT_WEIGHT = 0.3  # Tuned: of the forecast stage, in the first hour.
 _WIDEST_BLEND = 3.0  # Chosen: the blend changes this stage's variance by at most this factor.
 _OVERRUN_SHARE = 0.05  # Chosen: the chance that trading goes on into the hour after its usual close.
+# Chosen: a market that has overrun its learnt hours within this time has a ragged close. So for half an hour
+# after any trade, it is as likely as not to be trading still.
+_RAGGED_NS, _RAGGED_SHARE = 14 * DAY_NS, 0.5
 _MONTH_TAILS = (1.64, 2.5)  # Chosen: a month's return is nearly normal, but its variance is uncertain.
 
 short_forecast = lean_kernel(interpolate)
@@ -43,7 +46,10 @@ short_forecast = lean_kernel(interpolate)
 @lean_kernel
 def _shut_share(now: Record, plan: Record, slot: int) -> float:
     """The share of its variance that a slot keeps when the market is expected to be shut."""
-    if 0 <= (slot + 1) * SLOT_NS - now.end_ns <= HOUR_NS and (
+    silence_ns = (slot + 1) * SLOT_NS - now.end_ns
+    if 0 <= silence_ns <= 2 * QUARTER_NS and now.end_ns - now.overran_ns < _RAGGED_NS:
+        return _RAGGED_SHARE
+    if 0 <= silence_ns <= HOUR_NS and (
         not plan.has_calendar or (plan.knows_hours and hours.usually_trades(plan, slot))
     ):
         return _OVERRUN_SHARE

@@ -112,6 +112,8 @@ def _note_unusual_hours(state: Record, bar: Record) -> None:
         state.unusual_since_ns = state.now.trading_until_ns = 0
         return
     is_extended = plan.knows_hours > 0 and hours.usually_trades(plan, slot)
+    if plan.knows_hours and not plan.has_calendar:
+        state.now.overran_ns = bar.end_ns
     if not state.unusual_since_ns or is_extended != state.was_extended:
         state.unusual_since_ns, state.was_extended = max(bar.start_ns, bar.end_ns - SLOT_NS), is_extended
     until_ns = bar.end_ns + min(_OVERRUN_FACTOR * (bar.end_ns - state.unusual_since_ns), _LONGEST_OVERRUN_NS)

@@ -29,6 +29,7 @@ SCHEDULED = layout(("at_ns", INT), ("name", INT), ("variance", FLOAT))
 NOW = layout(
     ("end_ns", INT),  # of the last bar
     ("trading_until_ns", INT),  # the market is presumed open until then, whatever its usual hours
+    ("overran_ns", INT),  # when it last traded outside its learnt hours, or 0
     ("term_structure", FLOAT, (ROWS, HORIZON_COUNT)),  # the forecast stage's, for the first hour
     ("levels", FLOAT, (LEVELS,)),  # the variance of a unit, by how far ahead it lies
     ("gaps", "<f4", (3,)),  # the units of the move across each kind of closure
