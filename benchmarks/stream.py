@@ -62,10 +62,12 @@ def main():
         [json.loads(subprocess.check_output([python, "-P", __file__, "--measure"])) for python in pythons]
         for _ in range(_ROUNDS)
     ]
-    print("| CPU for | Release's engine, µs | Stream, µs | Ratio |\n|---|--:|--:|--:|")
+    print("| CPU for | Release's engine, µs | Stream, µs | Ratio | To the release's first row |")
+    print("|---|--:|--:|--:|--:|")
+    closing = min(release[next(iter(_LOADS))] for release, _ in runs)
     for name in _LOADS:
         old, new = np.min([[run[name] for run in pair] for pair in runs], axis=0)
-        print(f"| {name} | {old:.3g} | {new:.3g} | {new / old:.2f} |")
+        print(f"| {name} | {old:.3g} | {new:.3g} | {new / old:.2f} | {new / closing:.3f} |")
 
 
 if __name__ == "__main__":

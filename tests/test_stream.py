@@ -10,6 +10,7 @@ import tickvol
 from tests.api.harness import Api, ask, numbered
 from tickvol.client import Bar, Quote, Tick
 from tickvol.errors import StateError, TickvolError
+from tickvol_kernels.live.filters import particle
 
 SECOND = 10**9
 START = 1_700_000_000 * SECOND
@@ -157,3 +158,8 @@ def test_questions_about_what_it_does_not_have_are_answered_plainly():
             stream.forecast(*question)
     stream.forget("A")
     assert stream.symbols == []
+
+
+def test_an_estimate_has_every_figure_that_the_particle_filter_declares():
+    *_, estimate = tickvol.Stream(SETTINGS).send(dirty("A")[:400])
+    assert tuple(estimate.filters["particle"]) == ("vol", "variance", *particle.FILTER.extras)

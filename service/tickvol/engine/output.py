@@ -8,10 +8,12 @@ from typing import Any
 import numpy as np
 
 from tickvol.core.calendars import are_open, is_open
+from tickvol.core.instruments import DEFAULT_FILTERS
 from tickvol.engine.events import to_event
 from tickvol.engine.pipeline import Chunk
 from tickvol.engine.state import Array, Instrument
 from tickvol.messages import Estimate, Event, StepForecast
+from tickvol_kernels.live import published
 from tickvol_kernels.live.filters import LIVE_FILTERS, find_live_filter
 from tickvol_kernels.live.forecast.horizons import ROWS, read_term_structures
 from tickvol_kernels.live.forecast.stage import RESULT, describe_filter
@@ -43,6 +45,10 @@ def _filter_figures(name: str, table: Array, results: Array, years: Array) -> li
     if not describe_filter(table, columns, results, years, figures):
         figures = np.where(np.isfinite(figures), figures.astype(object), np.array(None))
     return list(map(dict, map(zip, repeat(names), figures.tolist())))
+
+
+def _with_nulls(figures: dict[str, Any]) -> dict[str, float | None]:
+    return {name: value if math.isfinite(value) else None for name, value in figures.items()}
 
 
 def _step(seconds: float, variance: float, inner: float, outer: float) -> StepForecast:
@@ -98,7 +104,7 @@ class Output:
         messages: list[Estimate | Event] = []
         for chunk in self._chunks:
             estimates, done = self._estimates(chunk), 0
-            for row in chunk.events:
+            for row in chunk.events if len(chunk.events) else ():  # Even an empty array is slow to iterate.
                 messages += estimates[done : row["position"]]
                 messages.append(to_event(self._instruments[row["instrument"]], row))
                 done = row["position"]
@@ -107,28 +113,56 @@ class Output:
 
     def _estimates(self, chunk: Chunk) -> list[Estimate]:
         """Builds a message from each of a chunk's results."""
-        steps = _read(chunk.term_structures, chunk.results["seconds"]).tolist()
-        results, steady = chunk.results.tolist(), chunk.weekly.steady.tolist()
-        instruments = [self._instruments[result[0]] for result in results]
+        results, tables = chunk.results, chunk.filters
+        if len(self._instruments) == 1:
+            instruments = [*self._instruments.values()] * len(results)
+        else:
+            instruments = [self._instruments[row] for row in results["instrument"].tolist()]
         years = np.array([instrument.seconds_per_year for instrument in instruments], np.float64)
-        tables = {
-            name: _filter_figures(name, table, chunk.results, years) for name, table in chunk.filters.items()
-        }
-        gaussian, particle = tables["gaussian"], tables["particle"]
-        estimates, spreads = [], chunk.results["spread"].tolist()
+        wholes, figures = (
+            np.empty((len(results), published.WHOLES), np.int64),
+            np.empty((len(results), published.FIGURES)),
+        )
+        gaussian_table, particle_table = tables["gaussian"], tables["particle"]
+        all_known = published.gather(
+            results,
+            chunk.term_structures,
+            chunk.weekly.steady,
+            gaussian_table,
+            particle_table,
+            years,
+            wholes,
+            figures,
+        )
+        optional = {}
+        if len(tables) > len(DEFAULT_FILTERS):
+            optional = {
+                name: _filter_figures(name, tables[name], results, years)
+                for name in tables.keys() - DEFAULT_FILTERS
+            }
+        estimates, numbers, rows = [], wholes.tolist(), figures.tolist()
         for i, instrument in enumerate(instruments):
-            _, seq, ts_ns, last_trade_ns, price, move, progress, seconds, rate, low, high, *_ = results[i]
+            seq, ts_ns, last_trade_ns = numbers[i]
+            (
+                price, move, progress, seconds, rate, low, high, spread,
+                variance, inner, outer, month_vol, usual_rate,
+                gaussian_vol, gaussian_variance, particle_vol, particle_variance, ess, cusum,
+            ) = rows[i]  # fmt: skip
             settings, year = instrument.settings, instrument.seconds_per_year
             vol = vol_lo = vol_hi = None
             if rate > 0:
                 vol, vol_lo, vol_hi = math.sqrt(rate * year), math.sqrt(low * year), math.sqrt(high * year)
-            filters = {"gaussian": gaussian[i], "particle": particle[i]}
+            filters: dict[str, dict[str, float | None]] = {
+                "gaussian": {"vol": gaussian_vol, "variance": gaussian_variance},
+                "particle": {"vol": particle_vol, "variance": particle_variance, "ess": ess, "cusum": cusum},
+            }
+            if not all_known:
+                filters = {name: _with_nulls(own) for name, own in filters.items()}
             for name in settings.filters:
-                filters[name] = tables[name][i]
+                filters[name] = optional[name][i]
             status = status_of(settings.calendar, progress, last_trade_ns)
             log_return = move if math.isfinite(move) else None
-            next_step, warming = _step(seconds, *steps[i]), progress if progress < 1 else None
-            month_vol, usual_rate = steady[i]
+            next_step, warming = _step(seconds, variance, inner, outer), progress if progress < 1 else None
             # The arguments go by position, which is faster than by keyword.
             estimate = Estimate(
                 instrument.symbol, instrument.epoch, seq, ts_ns, status, last_trade_ns, price, log_return,
@@ -139,8 +173,8 @@ class Output:
             if settings.horizons:
                 asked = map(_asked, chunk.weekly.asked[i].tolist())
                 estimate.forecasts = dict(zip(settings.horizons, asked, strict=False))
-            if spreads[i] >= 0:
-                estimate.spread = spreads[i]
+            if spread >= 0:
+                estimate.spread = spread
             estimates.append(estimate)
         return estimates
 

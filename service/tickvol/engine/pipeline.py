@@ -53,8 +53,9 @@ class Pipeline:
         self._state, self._instruments, self._weekly = state, instruments, weekly
         self._bars = np.zeros(_CHUNK, BAR)
         self._events = np.zeros(3 * _CHUNK, EVENT)  # The gate and the shifts can add two for each bar.
-        self._trade_events = self._events[:_CHUNK]
+        self._trade_events, self._no_events = self._events[:_CHUNK], self._events[:0]
         self._marks = np.zeros(marks.ROWS_A_BAR * _CHUNK, marks.ROW)
+        self._none_named = np.zeros((_CHUNK, EXTRAS))  # It stands in while every headline is the blend.
         self._cursor = np.zeros(1, CURSOR)
         self._cursor["without"] = without
         self._one_row, self._one_record = np.zeros(1, np.int64), np.zeros(1, RECORD)
@@ -103,7 +104,8 @@ class Pipeline:
         tables, sink = (chunk.filters["gaussian"], chunk.filters["particle"]), (self._events, self._cursor)
         particle.add_events(bars, chunk.filters["particle"], *sink)
         shifts.add_events(arrays["shifts"], bars, *tables, chunk.results, arrays["options"], *sink)
-        if len(events := self._events[: self._events_written[0]]):
+        if count := self._events_written[0]:
+            events = self._events[:count]
             chunk.events = self._without_closures(events[np.argsort(events["position"], kind="stable")])
         repeats = sequence.number(arrays["sequence"], chunk.results, chunk.events)
         if finished := marks.add_bars(arrays["marks"], bars, chunk.results, self._marks):
@@ -123,7 +125,7 @@ class Pipeline:
                 filters[bank.name] = np.zeros((count, bank.columns))
             self._run_filter(bank, bars, filters[bank.name])
 
-        named = np.zeros((count, EXTRAS))
+        named = np.zeros((count, EXTRAS)) if state.headlines else self._none_named
         for name in state.headlines:
             chosen = state.headline_of[bars["instrument"]] == name
             named[chosen] = filters[name][chosen, :EXTRAS]
@@ -137,18 +139,19 @@ class Pipeline:
             results,
             term_structures,
         )
-        return Chunk(results, term_structures, filters, self._events[:0], []), withheld
+        return Chunk(results, term_structures, filters, self._no_events, []), withheld
 
     def _run_filter(self, bank: Bank, bars: Array, out: Array) -> None:
         own, options = bank.rows.arrays, self._state.arrays["options"]
         rows = np.empty(len(bars), np.int64)
         if count := choose_rows(bank.row_of, bars, rows):
-            particle_steps = count * own["cloud"].shape[2] if bank.members > 1 else 0
-            share_out(
-                lambda some: bank.filter.run(own["state"], own["cloud"], some, bars, options, out),
-                rows,
-                particle_steps,
-            )
+            run, states, clouds = bank.filter.run, own["state"], own["cloud"]
+            if count > 1 and bank.members > 1:
+                share_out(
+                    lambda some: run(states, clouds, some, bars, options, out), rows, count * clouds.shape[2]
+                )
+            else:
+                run(states, clouds, rows, bars, options, out)
         carry_forward(bank.row_of, bars, rows, own["latest"], out)
 
     def _restart_broken(self, bars: Array, chunk: Chunk) -> None:
