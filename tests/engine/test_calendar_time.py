@@ -256,3 +256,19 @@ def test_a_market_whose_close_is_ragged_keeps_some_variance_just_after_it():
         feed(running, records)
         variances.append(ask(running, "15m", int(records["ts_ns"][-1]) + 320 * SECOND).variance / (45 * 1e-8))
     assert variances[0] < 0.1 < 0.25 < variances[1] < 1
+
+
+def test_storms_that_come_out_of_calm_raise_the_calm_days_forecasts():
+    """A storm every ninth day has 25 times the variance, so the memories are lowest just before it."""
+    random, day = np.random.default_rng(6), 288
+    sds = np.repeat(np.where(np.arange(270) % 9 == 8, 5e-4, 1e-4), day)
+    returns = sds * random.standard_normal(len(sds))
+    records, running, ratios = (
+        trades(300.0 * np.arange(len(sds)), 100 * np.exp(returns.cumsum())),
+        engine(particles=64),
+        [],
+    )
+    for start in range(day, len(sds), day):
+        feed(running, records[start - day : start])
+        ratios.append(np.sum(returns[start : start + day] ** 2) / ask(running, "1d").variance)
+    assert np.mean(ratios[-90:]) < 0.8 * np.mean(ratios[26:44])

@@ -9,6 +9,7 @@ import math
 
 from tickvol_kernels.live.local_time import DAY_SLOTS
 from tickvol_kernels.live.records import Record, clamp
+from tickvol_kernels.live.week.calibration import log_correction
 from tickvol_kernels.live.week.hours import closure_kind, units
 from tickvol_kernels.live.week.state import DAYS_AHEAD, HALF_LIVES, LEVELS, MEMORIES
 from tickvol_kernels.live.week.weights import MEMORY_WEIGHTS, TREND_WEIGHTS
@@ -153,7 +154,7 @@ def update(state: Record, short_level: float) -> None:
         tilt += TREND_WEIGHTS[j, 2] * (abs(fast) - _MEAN_SIZE) + TREND_WEIGHTS[j, 3] * (
             abs(slow) - _MEAN_SIZE
         )
-        level *= ratio * math.exp(tilt)
+        level *= ratio * math.exp(tilt + log_correction(state, j))
         if short_level > 0:
             level = own * level + (1 - own) * short_level if level > 0 else short_level
         state.now.levels[j] = level

@@ -2,7 +2,7 @@
 
 import math
 
-from tickvol_kernels.live.local_time import CLOSURE_SLOTS, DAY_SLOTS, SLOT_SECONDS
+from tickvol_kernels.live.local_time import CLOSURE_SLOTS, DAY_SLOTS, SLOT_NS, SLOT_SECONDS
 from tickvol_kernels.live.records import SECOND, Record
 from tickvol_kernels.live.week import hours, levels, pattern, scheduled
 from tickvol_kernels.live.week.state import HOUR_SLOTS, PAST_DAYS
@@ -76,6 +76,8 @@ def finish_observation(state: Record, last: int, noise: float) -> None:
         variance, square = min(variance, expected), min(square, expected)
         move = math.copysign(math.sqrt(square), move)
     state.gap_squares += square * is_outside
+    if not is_outside:
+        state.realised, state.realised_until_ns = state.realised + square - noise, (last + 1) * SLOT_NS
     levels.add(state, variance, move, noise, usual, slots or last + 1 - first)
     for slot in range(max(first, last - _LONGEST_SLOTS), last + 1):
         counts = _counts(plan, slot)

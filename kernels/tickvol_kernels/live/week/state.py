@@ -113,6 +113,13 @@ STATE = layout(
     ("made_path", FLOAT, (ANCHORS,)),
     ("made_variance", FLOAT, (ANCHORS,)),
     ("tail_counts", FLOAT, (ANCHORS,)),
+    # Calibration: the same forecasts meet their realised variances.
+    ("realised", FLOAT),  # the sum of all squared five-minute returns while open, less noise
+    ("realised_until_ns", INT),  # the end of the last of them
+    ("made_realised", FLOAT, (ANCHORS,)),  # that sum when each forecast was made
+    ("made_open_variance", FLOAT, (ANCHORS,)),  # the part of each that is not from closures or events
+    ("log_corrections", FLOAT, (ANCHORS,)),  # of the factor that makes realised over forecast average one
+    ("correction_counts", FLOAT, (ANCHORS,)),  # the forecasts behind each
     # Scheduled events.
     ("event_slot", INT),  # where the reaction being measured began, or 0
     ("event_excess", FLOAT),  # its variance so far, less the usual

@@ -3,6 +3,7 @@
 import math
 
 from tickvol_kernels.live.records import SECOND, Record, clamp
+from tickvol_kernels.live.week import calibration
 from tickvol_kernels.live.week.answer import variance_between
 from tickvol_kernels.live.week.state import ANCHOR_SECONDS, ANCHORS, INNER_TAIL, OUTER_TAIL, SKEW
 from tickvol_kernels.live.week.weights import PRIOR_TAILS
@@ -38,10 +39,11 @@ def settle(state: Record, end_ns: int) -> None:
     """Learns from each forecast whose horizon is over by `end_ns`, as of which `path` must be."""
     for anchor in range(ANCHORS):
         if 0 < state.due_ns[anchor] <= end_ns:
-            state.due_ns[anchor] = 0
             move = state.path - state.made_path[anchor]
             if move:
                 _learn(state, anchor, move / math.sqrt(state.made_variance[anchor]))
+                calibration.learn(state, anchor)
+            state.due_ns[anchor] = 0
 
 
 @lean_kernel
@@ -51,7 +53,11 @@ def remember(state: Record) -> None:
     for anchor in range(ANCHORS):
         if not state.due_ns[anchor]:
             due_ns = now.end_ns + ANCHOR_SECONDS[anchor] * SECOND
-            variance, _, seconds = variance_between(now, state.plan, now.end_ns, due_ns)
+            variance, sudden, seconds = variance_between(now, state.plan, now.end_ns, due_ns)
             if variance > 0 and seconds >= _LEAST_OPEN_SHARE * ANCHOR_SECONDS[anchor]:
                 state.due_ns[anchor], state.made_variance[anchor] = due_ns, variance
                 state.made_path[anchor] = state.path
+                state.made_realised[anchor], state.made_open_variance[anchor] = (
+                    state.realised,
+                    variance - sudden,
+                )
