@@ -10,6 +10,7 @@ import tickvol
 from tests.support import cli
 from tests.support.books import HOUR_NS, START_NS, plain, ticks
 from tests.support.service import Service, wait_until
+from tickvol.api.portfolios import is_behind
 from tickvol.client import Client, Cursor, Lost, Refused, Reset, Risk, Tick
 
 BOOK = {"A": 1e6, "B": -8e5, "C": 2e5}
@@ -178,3 +179,11 @@ def test_a_restored_backup_has_the_portfolio_in_a_new_epoch(service, client, tmp
         before["variance"],
         before["positions"],
     )
+
+
+def test_figures_far_behind_live_feeds_are_behind_and_those_of_delayed_or_replayed_ones_are_not():
+    assert is_behind(17 * 3_600, [0.1, 0.3])
+    assert not is_behind(70, [0.1, 0.3])
+    assert not is_behind(970, [0.1, 900])
+    assert not is_behind(17 * 3_600, [0.1, float("nan")])
+    assert not is_behind(17 * 3_600, [])

@@ -6,14 +6,14 @@ Each request asks the store where the portfolio stands. Only the decoding of wha
 import asyncio
 import math
 import time
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
 from tickvol.api.activity import StatusMonitor
 from tickvol.api.replies import Refusal
 from tickvol.core.portfolios import LEVELS, PortfolioSettings
-from tickvol.core.spans import Horizon
+from tickvol.core.spans import SECOND, Horizon
 from tickvol.messages import Risk
 from tickvol.store import Store
 from tickvol.store.keys import PortfolioKeys
@@ -22,6 +22,7 @@ from tickvol.store.portfolios.formats import VIEW, Stamp, Version
 if TYPE_CHECKING:
     from tickvol.engine.portfolio import View
 
+_BEHIND_SECONDS = 600.0  # Chosen: as long as the silence that makes a member stale.
 _LATELY_SECONDS = 0.015  # Chosen: less than a PUT waits for its change to be taken up.
 
 
@@ -38,6 +39,18 @@ class Portfolio:
     found_at: float = -math.inf
     """When the store last confirmed this version, in monotonic seconds."""
     turn: asyncio.Lock = field(default_factory=asyncio.Lock)
+
+
+def is_behind(age_seconds: float, delays: Iterable[float]) -> bool:
+    """Whether figures of this age are far behind every member's feed, as while a portfolio catches up.
+
+    A feed's delay is NaN unless it keeps pace with the wall clock, and then nothing can be told.
+    """
+    behind = False
+    for delay in delays:
+        if not (behind := age_seconds > delay + _BEHIND_SECONDS):
+            break
+    return behind
 
 
 def unknown_portfolio(name: str) -> Refusal:
@@ -109,6 +122,10 @@ class PortfolioReadings:
             settings.limit if horizon == portfolio.horizon else None,
         )
         risk.scorecard = view.scorecard
+        if risk.status == "live":
+            seen = map(self._monitor.activity.get, settings.positions)
+            if is_behind(time.time() - view.ts_ns / SECOND, (each.delay_seconds for each in seen if each)):
+                risk.status = "stale"
         if stamp:
             risk.epoch, risk.seq = stamp.epoch, stamp.seq
             risk.age_seconds = round(max(time.time() - stamp.committed_at, 0.0), 3)
