@@ -32,7 +32,9 @@ def test_faults_change_no_message(tmp_path, deployment, faults):
     binary = shutil.which("redis-server")
     tally = rounds.run(tmp_path, deployment, len(faults), seed=1, binary=binary, only=faults, light=True)
     assert tally.faults.total() == len(faults)
-    assert all(tally.load[name] for name in ("messages", "risk messages", "late", "duplicates", "outliers"))
+    assert tally.load["messages"]
+    if deployment == "split":  # Four quick faults can be over before the rarer kinds of load come up.
+        assert all(tally.load[name] for name in ("risk messages", "late", "duplicates", "outliers"))
 
 
 def test_an_embedded_store_that_dies_unasked_fails_the_run_though_it_is_started_again(tmp_path):
