@@ -17,7 +17,7 @@ import numpy as np
 from benchmarks.scoring import MARKETS, TICKS, Trial, load
 from tickvol.core.instruments import DEFAULT_FILTERS, InstrumentSettings
 from tickvol.engine import warm_up
-from tickvol_kernels.live.filters import find_live_filter, live_filter_names
+from tickvol_kernels.live.filters import LIVE_FILTERS, find_live_filter
 
 
 class Stopwatch:
@@ -74,11 +74,13 @@ def main():
         parser.error(f"there is no .csv.gz file in {arguments.folder}")
     trials = [Trial.of(load(name, folder=arguments.folder), seconds) for name, seconds in markets.items()]
 
-    print("| Headline | ns a step | × `gaussian` | Mean | Median |", *(f"{name} |" for name in markets))
+    print("| Headline | ns a step | × `particle` | Mean | Median |", *(f"{name} |" for name in markets))
     print("|---|" + "--:|" * (4 + len(markets)))
     print_row("`blend`", "|", losses(trials))
+    # A stage of its own, with no kernel that the stopwatch could stand in for.
+    print_row("`gaussian`", "|", losses(trials, headline="gaussian"))
     peer = None
-    for name in dict.fromkeys((*DEFAULT_FILTERS, *live_filter_names())):
+    for name in dict.fromkeys(("particle", *LIVE_FILTERS)):
         cost, found = measure(name, trials)
         peer = peer or cost
         print_row(f"`{name}`", f"{cost:,.0f} | {cost / peer:.1f}", found)
